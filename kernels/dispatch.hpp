@@ -1,0 +1,39 @@
+// Compiles one generic tile kernel for every instruction set.
+#pragma once
+
+#include "tile.hpp"
+
+namespace tnsp {
+
+// A Move has `template <int vector_bytes> static void copy(tile, source, target)`, inlined.
+template <class Move>
+struct Compiled {
+    static void baseline(const Tile& tile, const char* source, char* target) {
+        Move::template copy<16>(tile, source, target);
+    }
+#if defined(__x86_64__)
+    TNSP_AVX2 static void avx2(const Tile& tile, const char* source, char* target) {
+        Move::template copy<32>(tile, source, target);
+    }
+    TNSP_AVX512 static void avx512(const Tile& tile, const char* source, char* target) {
+        Move::template copy<64>(tile, source, target);
+    }
+#endif
+};
+
+template <class Move>
+Tile::Kernel compiled_for([[maybe_unused]] InstructionSet instructions) {
+#if defined(__x86_64__)
+    if (instructions.vector_bytes == 64) return Compiled<Move>::avx512;
+    if (instructions.vector_bytes == 32) return Compiled<Move>::avx2;
+#endif
+    return Compiled<Move>::baseline;
+}
+
+// A vector that may sit at any address and alias any data.
+template <class Lane, int bytes>
+struct Unaligned {
+    typedef Lane Vector __attribute__((vector_size(bytes), aligned(1), may_alias));
+};
+
+}  // namespace tnsp
