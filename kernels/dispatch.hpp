@@ -1,6 +1,8 @@
 // Compiles one generic tile kernel for every instruction set.
 #pragma once
 
+#include <cstdint>
+
 #include "tile.hpp"
 
 namespace tnsp {
@@ -35,5 +37,13 @@ template <class Lane, int bytes>
 struct Unaligned {
     typedef Lane Vector __attribute__((vector_size(bytes), aligned(1), may_alias));
 };
+
+// Asks for the line that a forward walk reaches next: stores that miss the cache wait in turn,
+// while prefetches overlap. The address is an integer because it may lie past the array.
+TNSP_INLINE void prefetch_for_writing(const char* current) {
+    const std::uintptr_t next =
+        reinterpret_cast<std::uintptr_t>(current) + 2 * cache_line_bytes - 1;
+    __builtin_prefetch(reinterpret_cast<const void*>(next), 1);
+}
 
 }  // namespace tnsp

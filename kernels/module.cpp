@@ -20,7 +20,9 @@ public:
         if (view_.obj) PyBuffer_Release(&view_);
     }
 
-    bool acquire(PyObject* owner, int flags) { return PyObject_GetBuffer(owner, &view_, flags) == 0; }
+    bool acquire(PyObject* owner, int flags) {
+        return PyObject_GetBuffer(owner, &view_, flags) == 0;
+    }
     const Py_buffer* operator->() const { return &view_; }
     char* data() const { return static_cast<char*>(view_.buf); }
 
@@ -138,8 +140,15 @@ PyMethodDef methods[] = {
 };
 
 PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "_native", "Compiled CPU kernels.", 0, methods,
-    nullptr, nullptr, nullptr, nullptr,
+    PyModuleDef_HEAD_INIT,
+    "_native",
+    "Compiled CPU kernels.",
+    0,
+    methods,
+    nullptr,
+    nullptr,
+    nullptr,
+    nullptr,
 };
 
 }  // namespace

@@ -1,8 +1,8 @@
 // Cuts an array into tiles that are contiguous on both sides, and shares them among threads.
 #include "strided_copy.hpp"
 
-#include <cstdint>
 #include <memory>
+#include <optional>
 
 #include "parallel.hpp"
 #include "tile.hpp"
@@ -14,20 +14,22 @@ constexpr Index KiB = 1024, MiB = 1024 * KiB;
 
 // Up to here, planning several tile shapes costs more than their locality gains.
 constexpr Index single_tile_bytes = 128 * KiB;
-constexpr Index direct_tile_bytes = 32 * KiB;
-// Two buffers of this size stay in L2.
-constexpr Index staged_tile_bytes = 128 * KiB;
+// A tile of an array that is already in cache has to stay in L1.
+constexpr Index cache_tile_bytes = 32 * KiB;
+// The staging buffer has to stay in L2.
+constexpr Index memory_tile_bytes = 128 * KiB;
 // Larger arrays are taken to live in main memory.
-constexpr Index cached_array_bytes = 4 * MiB;
+constexpr Index cached_array_bytes = 8 * MiB;
 // Runs of this length use memory well in any order.
-constexpr Index long_run_bytes = 1024;
-// Starting a thread takes about as long as copying a quarter of this.
+constexpr Index long_run_bytes = 512;
+// Less work than this does not repay starting a thread.
 constexpr Index bytes_per_thread = 1 * MiB;
 constexpr Index huge_page_bytes = 2 * MiB;
 
 // Grows a box by doubling whichever of its two contiguous stretches, in the source or in the
 // target, is shorter. At most two axes end up cut: the last of each stretch.
-Axes tile_box(const Axes& axes, Index max_items) {
+// With long runs the source needs no more, and the target is best written front to back.
+Axes tile_box(const Axes& axes, Index max_items, bool has_long_runs) {
     const std::vector<std::size_t> by_source = source_order(axes);
     Axes box = axes;
     for (Axis& axis : box) axis.size = 1;
@@ -49,7 +51,8 @@ Axes tile_box(const Axes& axes, Index max_items) {
         const Stretch read = stretch([&](std::size_t i) { return by_source[i]; });
         const Stretch written = stretch([](std::size_t i) { return i; });
         if (written.open_axis == max_rank) break;
-        const std::size_t axis = (read.items < written.items ? read : written).open_axis;
+        const bool for_source = !has_long_runs && read.items < written.items;
+        const std::size_t axis = (for_source ? read : written).open_axis;
         // Take a small remainder along, rather than leave it as a sliver.
         const Index doubled = 2 * box[axis].size;
         box[axis].size = 4 * axes[axis].size <= 6 * doubled ? axes[axis].size : doubled;
@@ -58,45 +61,38 @@ Axes tile_box(const Axes& axes, Index max_items) {
 }
 
 // How one box gets from source to target.
-//
-// Staged, it passes through two buffers, so that main memory sees only long runs:
-//     source --fetch--> buffer in source order --permute--> buffer in target order --store--> target
-// Permuting in place of fetching or storing would touch many distant lines at once, and with
-// strides that are powers of two these evict each other.
 class Route {
 public:
-    Route() = default;
+    static Route direct(const Axes& box, Index item_bytes, Traffic traffic,
+                        InstructionSet instructions) {
+        return {{}, plan_tile(box, item_bytes, traffic, instructions)};
+    }
 
-    Route(const Axes& box, Index item_bytes, Traffic traffic, InstructionSet instructions)
-        : permute_(plan_tile(box, item_bytes, traffic, instructions)) {}
-
+    // Fetches the box into a buffer in the source's order, then permutes from there. Permuting
+    // straight from main memory would read many distant lines at once, which defeats prefetching,
+    // and with strides that are powers of two they evict each other.
     static Route staged(const Axes& box, Index item_bytes, InstructionSet instructions) {
-        Axes fetch = box, permute = box, store = box;
+        Axes fetch = box, permute = box;
         Index stride = item_bytes;
         for (const std::size_t axis : source_order(box)) {
             fetch[axis].target_stride = permute[axis].source_stride = stride;
             stride *= box[axis].size;
         }
-        stride = item_bytes;
-        for (std::size_t axis = 0; axis < box.size(); ++axis) {
-            permute[axis].target_stride = store[axis].source_stride = stride;
-            stride *= box[axis].size;
-        }
-        Route route(permute, item_bytes, Traffic::within_cache, instructions);
-        route.fetch_ = plan_tile(fetch, item_bytes, Traffic::from_memory, instructions);
-        route.store_ = plan_tile(store, item_bytes, Traffic::to_memory, instructions);
-        return route;
+        return {plan_tile(fetch, item_bytes, Traffic::from_memory, instructions),
+                plan_tile(permute, item_bytes, Traffic::within_cache, instructions)};
     }
 
-    void copy(const char* source, char* target, char* fetched, char* permuted) const {
-        if (!fetch_.kernel) return permute_.copy(source, target);
-        fetch_.copy(source, fetched);
-        permute_.copy(fetched, permuted);
-        store_.copy(permuted, target);
+    void copy(const char* source, char* target, char* buffer) const {
+        if (fetch_) fetch_->copy(source, buffer);
+        permute_.copy(fetch_ ? buffer : source, target);
     }
 
 private:
-    Tile fetch_, permute_, store_;
+    Route(std::optional<Tile> fetch, Tile permute)
+        : fetch_(std::move(fetch)), permute_(std::move(permute)) {}
+
+    std::optional<Tile> fetch_;
+    Tile permute_;
 };
 
 // The tiles of a whole array, numbered in the target's memory order.
@@ -126,7 +122,7 @@ public:
 
     Index count() const { return count_; }
 
-    void copy(Index tile, const char* source, char* target, char* fetched, char* permuted) const {
+    void copy(Index tile, const char* source, char* target, char* buffer) const {
         int edges = 0;
         for (const auto& [axis, edge_bit] : loops_) {
             const Index step = tile % axis.size;
@@ -135,7 +131,7 @@ public:
             target += step * axis.target_stride;
             if (step == axis.size - 1) edges |= edge_bit;
         }
-        routes_[edges].copy(source, target, fetched, permuted);
+        routes_[edges].copy(source, target, buffer);
     }
 
 private:
@@ -172,10 +168,12 @@ void strided_copy(const char* source, char* target, Axes axes, Index item_bytes,
     const bool has_long_runs =
         axes[0].source_stride == item_bytes && axes[0].size * item_bytes >= long_run_bytes;
     const bool staged = in_memory && !has_long_runs;
-    const Axes box = tile_box(axes, (in_memory ? staged_tile_bytes : direct_tile_bytes) / item_bytes);
+    const Traffic traffic = in_memory ? Traffic::from_memory : Traffic::within_cache;
+    const Index tile_bytes = in_memory ? memory_tile_bytes : cache_tile_bytes;
+    const Axes box = tile_box(axes, tile_bytes / item_bytes, has_long_runs);
     const Tiling tiling(axes, box, [&](const Axes& clipped) {
         if (staged) return Route::staged(clipped, item_bytes, instructions);
-        return Route(clipped, item_bytes, in_memory ? Traffic::from_memory : Traffic::within_cache, instructions);
+        return Route::direct(clipped, item_bytes, traffic, instructions);
     });
 
     const int workers = int(std::max<Index>(1, std::min<Index>(threads, bytes / bytes_per_thread)));
@@ -184,19 +182,17 @@ void strided_copy(const char* source, char* target, Axes axes, Index item_bytes,
     };
     const Index box_bytes = volume(box) * item_bytes;
     const Index buffer_lines = staged ? box_bytes / cache_line_bytes + 1 : 0;
-    const std::unique_ptr<CacheLine[]> buffers(new CacheLine[2 * workers * buffer_lines]);
+    const std::unique_ptr<CacheLine[]> buffers(new CacheLine[workers * buffer_lines]);
 
     if (in_memory && workers > 1) touch_pages(target, bytes, workers);
     const Index tiles_per_task = std::max<Index>(1, tiling.count() / (16 * workers));
     const Index tasks = (tiling.count() + tiles_per_task - 1) / tiles_per_task;
     parallel_for(tasks, workers, [&](Index task, int worker) {
-        char* fetched = reinterpret_cast<char*>(buffers.get() + 2 * worker * buffer_lines);
-        char* permuted = fetched + buffer_lines * cache_line_bytes;
+        char* buffer = reinterpret_cast<char*>(buffers.get() + worker * buffer_lines);
         const Index end = std::min(tiling.count(), (task + 1) * tiles_per_task);
         for (Index tile = task * tiles_per_task; tile < end; ++tile) {
-            tiling.copy(tile, source, target, fetched, permuted);
+            tiling.copy(tile, source, target, buffer);
         }
-        if (in_memory) finish_streaming();
     });
 }
 

@@ -15,7 +15,7 @@ struct Offset {
 using Offsets = std::vector<Offset>;
 
 // Where a tile's data lives, which decides how runs are moved.
-enum class Traffic { within_cache, from_memory, to_memory };
+enum class Traffic { within_cache, from_memory };
 
 // A basic move (a run, a strided line or a matrix transpose), repeated at every sum of an outer
 // and an inner offset.
@@ -41,8 +41,5 @@ Tile::Kernel transpose_kernel(Index item_bytes, Index width, InstructionSet inst
 constexpr Index widest_transpose(Index item_bytes, Index vector_bytes) {
     return std::min<Index>(vector_bytes / item_bytes, 8);
 }
-
-// Makes streaming stores visible to other threads.
-void finish_streaming();
 
 }  // namespace tnsp

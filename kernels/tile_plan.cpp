@@ -46,11 +46,12 @@ struct Side {
     Index length = 1;
 
     bool has(const Axis& axis) const {
-        return std::any_of(axes, axes + rank,
-                           [&](const Axis& own) { return own.target_stride == axis.target_stride; });
+        return std::any_of(axes, axes + rank, [&](const Axis& own) {
+            return own.target_stride == axis.target_stride;
+        });
     }
 
-    bool grow(const Axes& candidates, Index Axis::*stride, Index item_bytes, const Side& other) {
+    bool grow(const Axes& candidates, Index Axis::* stride, Index item_bytes, const Side& other) {
         if (length >= table_length) return false;
         for (const Axis& axis : candidates) {
             if (axis.*stride == length * item_bytes && !other.has(axis)) {
@@ -80,7 +81,8 @@ Matrix best_matrix(const Axes& axes, Index item_bytes, Index widest) {
     double lowest_cost = std::numeric_limits<double>::infinity();
     for (Side along_source; along_source.grow(axes, &Axis::source_stride, item_bytes, Side{});) {
         Side along_target;
-        while (along_target.grow(axes, &Axis::target_stride, item_bytes, along_source)) {}
+        while (along_target.grow(axes, &Axis::target_stride, item_bytes, along_source)) {
+        }
         const Index limit = std::min({widest, along_source.length, along_target.length});
         for (Index width = 2; width <= limit; width *= 2) {
             const double cost = cost_per_item(along_source.length, along_target.length, width);
@@ -93,9 +95,12 @@ Matrix best_matrix(const Axes& axes, Index item_bytes, Index widest) {
     return best;
 }
 
-Tile plan_transpose(Axes axes, const Matrix& matrix, Index item_bytes, InstructionSet instructions) {
+Tile plan_transpose(Axes axes, const Matrix& matrix, Index item_bytes,
+                    InstructionSet instructions) {
     const Side &along_source = matrix.along_source, &along_target = matrix.along_target;
-    const auto in_matrix = [&](const Axis& a) { return along_source.has(a) || along_target.has(a); };
+    const auto in_matrix = [&](const Axis& a) {
+        return along_source.has(a) || along_target.has(a);
+    };
     axes.erase(std::remove_if(axes.begin(), axes.end(), in_matrix), axes.end());
 
     Tile tile;
@@ -114,7 +119,8 @@ Tile plan_tile(Axes axes, Index item_bytes, Traffic traffic, InstructionSet inst
 
     // What is contiguous in both arrays moves as one unit.
     Index unit_bytes = item_bytes;
-    if (!axes.empty() && axes[0].source_stride == item_bytes && axes[0].target_stride == item_bytes) {
+    if (!axes.empty() && axes[0].source_stride == item_bytes &&
+        axes[0].target_stride == item_bytes) {
         unit_bytes *= axes[0].size;
         axes.erase(axes.begin());
     }
@@ -123,9 +129,13 @@ Tile plan_tile(Axes axes, Index item_bytes, Traffic traffic, InstructionSet inst
     if (unit_bytes == 1 || unit_bytes == 4 || unit_bytes == 8 || unit_bytes == 16) {
         const Index widest = widest_transpose(unit_bytes, instructions.vector_bytes);
         const Matrix matrix = best_matrix(axes, unit_bytes, widest);
-        if (matrix.width) return plan_transpose(std::move(axes), matrix, unit_bytes, instructions);
-
-        if (!axes.empty() && axes[0].size >= shortest_line && axes[0].target_stride == unit_bytes) {
+        const bool has_line =
+            !axes.empty() && axes[0].size >= shortest_line && axes[0].target_stride == unit_bytes;
+        // Squares whose rows fit a scalar register lose to a plain loop.
+        if (matrix.width && (matrix.width * unit_bytes > 8 || !has_line)) {
+            return plan_transpose(std::move(axes), matrix, unit_bytes, instructions);
+        }
+        if (has_line) {
             tile.kernel = line_kernel(unit_bytes, instructions);
             tile.line = axes[0];
             axes.erase(axes.begin());

@@ -4,10 +4,6 @@
 
 #include "dispatch.hpp"
 
-#if defined(__x86_64__)
-#include <emmintrin.h>
-#endif
-
 namespace tnsp {
 namespace {
 
@@ -103,40 +99,6 @@ struct PrefetchedRuns {
     }
 };
 
-// Writes whole cache lines past the cache, which saves reading them first.
-struct StreamedRuns {
-    static TNSP_INLINE void stream_line(const char* source, char* target) {
-#if defined(__x86_64__)
-        for (int i = 0; i < cache_line_bytes / 16; ++i) {
-            _mm_stream_si128(reinterpret_cast<__m128i*>(target) + i,
-                             _mm_loadu_si128(reinterpret_cast<const __m128i*>(source) + i));
-        }
-#else
-        std::memcpy(target, source, cache_line_bytes);
-#endif
-    }
-
-    template <int vector_bytes>
-    static TNSP_INLINE void copy(const Tile& tile, const char* source, char* target) {
-        constexpr Index line = cache_line_bytes, ahead = 4;
-        const Offset* runs = tile.inner.data();
-        const Index count = tile.inner.size(), bytes = tile.run_bytes;
-        for (Index run = 0; run < count; ++run) {
-            // A partial line at either end has to be read after all.
-            const char* later = target + runs[std::min(run + ahead, count - 1)].target;
-            if (bytes_to_next_line(later)) __builtin_prefetch(later, 1);
-            if (bytes_to_next_line(later + bytes)) __builtin_prefetch(later + bytes - 1, 1);
-
-            const char* from = source + runs[run].source;
-            char* to = target + runs[run].target;
-            Index done = bytes_to_next_line(to);
-            std::memcpy(to, from, done);
-            for (; done + line <= bytes; done += line) stream_line(from + done, to + done);
-            std::memcpy(to + done, from + done, bytes - done);
-        }
-    }
-};
-
 template <int item_bytes>
 struct Lines {
     static TNSP_INLINE void gather(const char* __restrict source, Index stride,
@@ -176,8 +138,9 @@ Tile::Kernel short_run_kernel(Index run_bytes, InstructionSet instructions) {
 
 Tile::Kernel run_kernel(Index run_bytes, Traffic traffic, InstructionSet instructions) {
     if (run_bytes <= 2 * cache_line_bytes) return short_run_kernel(run_bytes, instructions);
-    if (traffic == Traffic::to_memory) return compiled_for<StreamedRuns>(instructions);
-    if (traffic == Traffic::from_memory) return compiled_for<PrefetchedRuns>(instructions);
+    if (traffic == Traffic::from_memory && run_bytes < library_copy_bytes) {
+        return compiled_for<PrefetchedRuns>(instructions);
+    }
     return compiled_for<Runs<LongRun>>(instructions);
 }
 
@@ -188,12 +151,6 @@ Tile::Kernel line_kernel(Index item_bytes, InstructionSet instructions) {
         case 8: return compiled_for<Lines<8>>(instructions);
         default: return compiled_for<Lines<16>>(instructions);
     }
-}
-
-void finish_streaming() {
-#if defined(__x86_64__)
-    _mm_sfence();
-#endif
 }
 
 }  // namespace tnsp

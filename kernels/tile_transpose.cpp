@@ -80,7 +80,10 @@ struct Transpose {
         transpose(columns, rows);
 #pragma GCC unroll 8
         for (int i = 0; i < width; ++i) {
-            *reinterpret_cast<Row*>(target + writes[i].target) = columns[i];
+            char* row = target + writes[i].target;
+            // Narrow rows would ask for the same line too often.
+            if constexpr (2 * sizeof(Row) >= cache_line_bytes) prefetch_for_writing(row);
+            *reinterpret_cast<Row*>(row) = columns[i];
         }
     }
 
@@ -98,7 +101,8 @@ struct Transpose {
                     const Index column = std::min(next_column, columns - width);
                     Offset writes[width], reads[width];
 #pragma GCC unroll 8
-                    for (int i = 0; i < width; ++i) writes[i].target = along_source[column + i].target;
+                    for (int i = 0; i < width; ++i)
+                        writes[i].target = along_source[column + i].target;
                     for (Index next_row = 0; next_row < rows; next_row += width) {
                         const Index row = std::min(next_row, rows - width);
                         const char* from = source + outer.source + column * item_bytes;
@@ -108,9 +112,11 @@ struct Transpose {
                             continue;
                         }
 #pragma GCC unroll 8
-                        for (int i = 0; i < width; ++i) reads[i].source = along_target[row + i].source;
+                        for (int i = 0; i < width; ++i)
+                            reads[i].source = along_target[row + i].source;
                         for (Index i = 0; i < repeats; ++i) {
-                            copy_square(from + inner[i].source, reads, to + inner[i].target, writes);
+                            copy_square(from + inner[i].source, reads, to + inner[i].target,
+                                        writes);
                         }
                     }
                 }

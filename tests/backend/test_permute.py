@@ -96,8 +96,8 @@ def test_last_axis_of_every_length_stays_in_place(noise, instruction_set):
     ("dtype", "shape", "order", "threads"),
     [
         ("float64", (1031, 1033), (1, 0), 1),
-        ("float64", (2,) * 20, np.random.default_rng(3).permutation(20), 2),
-        ("float32", (72, 7, 6, 5, 72, 3, 2), (4, 6, 1, 0, 5, 3, 2), 3),
+        ("float64", (2,) * 21, np.random.default_rng(3).permutation(21), 2),
+        ("float32", (72, 7, 6, 5, 72, 2, 1), (4, 6, 1, 0, 5, 3, 2), 3),
         ("complex128", (37, 41, 401), (1, 0, 2), 64),
         ("uint8", (523, 517, 33), (1, 0, 2), 2),
         ("float64", (70, 71, 72), (2, 0, 1), 2),
