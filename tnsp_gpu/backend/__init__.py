@@ -1,0 +1,26 @@
+"""Array primitives behind one protocol. Nothing here knows a leg's name."""
+
+from tnsp_gpu.backend.devices import HOST, backend_of, get_backend
+from tnsp_gpu.backend.errors import (
+    DecompositionError,
+    DeviceError,
+    NonFiniteError,
+    OutOfMemoryError,
+)
+from tnsp_gpu.backend.protocol import Array, Backend, Contraction, ContractionSpec, DType, Operand
+
+__all__ = [
+    "HOST",
+    "Array",
+    "Backend",
+    "Contraction",
+    "ContractionSpec",
+    "DType",
+    "DecompositionError",
+    "DeviceError",
+    "NonFiniteError",
+    "Operand",
+    "OutOfMemoryError",
+    "backend_of",
+    "get_backend",
+]

@@ -1,0 +1,13 @@
+import pytest
+
+from tnsp_gpu.backend import get_backend
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the device to test on: cpu or cuda[:N]")
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    """The full name of the device under test."""
+    return get_backend(request.config.getoption("--device")).device

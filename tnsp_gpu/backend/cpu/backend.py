@@ -1,0 +1,140 @@
+"""The host as a `Backend`."""
+
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tnsp_gpu.backend.cpu import arrays, contraction, linalg, memory, threads
+from tnsp_gpu.backend.cpu.permute import kernel_name
+from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
+
+HostArray = NDArray[Any]
+
+
+class CpuBackend:
+    """See `Backend` for what each method does. `np.asarray` keeps 0-d results arrays."""
+
+    device = "cpu"
+    memory_limit: int | None = None
+
+    copy = staticmethod(arrays.copy)
+    reshape = staticmethod(arrays.reshape)
+    plan_contraction = staticmethod(contraction.plan_contraction)
+    svd = staticmethod(linalg.svd)
+    qr = staticmethod(linalg.qr)
+    eigh = staticmethod(linalg.eigh)
+    eig = staticmethod(linalg.eig)
+    cholesky = staticmethod(linalg.cholesky)
+    solve = staticmethod(linalg.solve)
+    expm = staticmethod(linalg.expm)
+
+    def from_host(self, array: HostArray) -> HostArray:
+        return array
+
+    def to_host(self, array: HostArray) -> HostArray:
+        return array
+
+    def full(self, shape: Shape, value: complex, dtype: DType) -> HostArray:
+        return np.zeros(shape, dtype) if value == 0 else np.full(shape, value, dtype)
+
+    def astype(self, array: HostArray, dtype: DType) -> HostArray:
+        return array.astype(dtype)
+
+    def assign(self, target: HostArray, index: tuple[Any, ...], source: HostArray) -> None:
+        target[index] = source
+
+    def accumulate(self, target: HostArray, source: HostArray) -> None:
+        target += source
+
+    def concatenate(self, arrays: Sequence[HostArray], axis: int) -> HostArray:
+        return np.concatenate(arrays, axis)
+
+    def take(self, array: HostArray, positions: HostArray, axis: int) -> HostArray:
+        # Unlike ndarray.take, indexing does not first copy an array that is not in C order.
+        return array[(slice(None),) * axis + (positions,)]
+
+    def take_along(self, array: HostArray, positions: HostArray, axis: int) -> HostArray:
+        return np.take_along_axis(array, positions, axis)
+
+    def unary(self, operation: Unary, array: HostArray) -> HostArray:
+        return np.asarray(getattr(np, operation)(array))
+
+    def binary(
+        self, operation: Binary, left: HostArray | complex, right: HostArray | complex
+    ) -> HostArray:
+        return np.asarray(getattr(np, operation)(left, right))
+
+    def where(
+        self, mask: HostArray, chosen: HostArray | complex, other: HostArray | complex
+    ) -> HostArray:
+        return np.where(mask, chosen, other)
+
+    def scale(self, array: HostArray, factors: Sequence[HostArray]) -> HostArray:
+        # Factors merge while they stay small, so that the array is passed over once or twice.
+        merged: list[HostArray] = []
+        for factor in factors:
+            if merged and 8 * np.broadcast(merged[-1], factor).size <= array.size:
+                merged[-1] = merged[-1] * factor
+            else:
+                merged.append(factor)
+        result = np.asarray(array * merged[0]) if merged else array.copy()
+        for factor in merged[1:]:
+            result *= factor
+        return result
+
+    def reduce(self, operation: Reduction, array: HostArray, axes: tuple[int, ...]) -> HostArray:
+        return np.asarray(getattr(array, operation)(axes))
+
+    def norm(self, array: HostArray, axes: tuple[int, ...]) -> HostArray:
+        squares = _sum_of_squares(array, axes)
+        limits = np.finfo(array.dtype)
+        if not array.size or limits.tiny / limits.eps**2 < squares.min() <= squares.max() < np.inf:
+            return np.asarray(np.sqrt(squares))
+        magnitudes = np.abs(array)
+        largest = magnitudes.max(axes, keepdims=True)
+        largest = np.where((largest > 0) & np.isfinite(largest), largest, 1)
+        scaled = _sum_of_squares(np.asarray(magnitudes / largest), axes)
+        return np.asarray(np.sqrt(scaled) * largest.reshape(scaled.shape))
+
+    def argsort(self, array: HostArray) -> HostArray:
+        return np.argsort(array, axis=-1, kind="stable")
+
+    def available_memory(self) -> int:
+        free = memory.free_memory()
+        if self.memory_limit is None:
+            return free
+        return max(min(free, self.memory_limit - memory.resident_memory()), 0)
+
+    def peak_memory(self) -> int:
+        return memory.peak_resident_memory()
+
+    def synchronize(self) -> None:
+        """Host work is finished when its call returns."""
+
+    def describe(self) -> dict[str, str]:
+        kernel = kernel_name()
+        libraries = [f"{blas.internal_api} {blas.version}" for blas in threads.blas_libraries()]
+        return {
+            "hardware": f"{platform.machine()}, {threads.usable_cores()} cores",
+            "threads": str(threads.thread_count()),
+            "blas": ", ".join(libraries) or "unknown",
+            "permutation": f"compiled kernel ({kernel})"
+            if kernel
+            else "NumPy, which is slower: the kernel was not compiled. "
+            "Install a C++ compiler and reinstall to get it",
+        }
+
+
+def _sum_of_squares(array: HostArray, axes: tuple[int, ...]) -> HostArray:
+    """Without a temporary of the array's size, if the summed axes are adjacent in memory."""
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    summed = sorted(axes, key=lambda axis: -abs(array.strides[axis]))
+    kept_shape = tuple(array.shape[axis] for axis in kept)
+    if not array.size:
+        return np.zeros(kept_shape, array.real.dtype)
+    rows = arrays.reshape(array.transpose(kept + summed), (*kept_shape, -1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.vecdot(rows, rows).real)

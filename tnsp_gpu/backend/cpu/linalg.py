@@ -1,0 +1,113 @@
+"""LAPACK on stacks of matrices, with a second driver behind each one that can fail.
+
+NumPy runs the common case. SciPy is slow to import and brings a second BLAS thread pool that
+competes with NumPy's, so it is loaded only for what NumPy lacks.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tnsp_gpu.backend.cpu.threads import parallel_map, thread_count
+from tnsp_gpu.backend.errors import DecompositionError, NonFiniteError
+
+Matrices = NDArray[Any]
+Driver = Callable[[Matrices], tuple[Matrices, ...]]
+
+_SHARED_WORK = 200_000  # rows × columns × rank over a stack, from which threads share it
+
+
+def svd(matrices: Matrices) -> tuple[Matrices, Matrices, Matrices]:
+    u, s, vh = _factorise(matrices, _svd_divide_and_conquer, _svd_qr_iteration)
+    return u, s, vh
+
+
+def qr(matrices: Matrices) -> tuple[Matrices, Matrices]:
+    q, r = _factorise(matrices, np.linalg.qr)
+    return q, r
+
+
+def eigh(matrices: Matrices) -> tuple[Matrices, Matrices]:
+    values, vectors = _factorise(matrices, np.linalg.eigh, _eigh_qr_iteration)
+    return values, vectors
+
+
+def eig(matrices: Matrices) -> tuple[Matrices, Matrices]:
+    values, vectors = _factorise(matrices, np.linalg.eig)
+    dtype = np.result_type(matrices.dtype, np.complex64)
+    return values.astype(dtype, copy=False), vectors.astype(dtype, copy=False)
+
+
+def cholesky(matrices: Matrices) -> Matrices:
+    _require_finite(matrices)
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise DecompositionError("the matrix is not positive definite") from None
+
+
+def solve(matrices: Matrices, right_sides: Matrices) -> Matrices:
+    _require_finite(matrices)
+    _require_finite(right_sides)
+    try:
+        return np.linalg.solve(matrices, right_sides)
+    except np.linalg.LinAlgError:
+        raise DecompositionError("the matrix is singular") from None
+
+
+def expm(matrices: Matrices) -> Matrices:
+    import scipy.linalg
+
+    _require_finite(matrices)
+    return np.asarray(scipy.linalg.expm(matrices), matrices.dtype)
+
+
+def _require_finite(matrices: Matrices) -> None:
+    if not np.isfinite(matrices).all():
+        raise NonFiniteError("the input is not finite: it holds NaN or infinity")
+
+
+def _factorise(
+    matrices: Matrices, driver: Driver, fallback: Driver | None = None
+) -> tuple[Matrices, ...]:
+    _require_finite(matrices)
+    try:
+        return _shared_out(driver, matrices)
+    except np.linalg.LinAlgError as error:
+        failure = error
+    if fallback is not None:
+        try:
+            return tuple(np.stack(parts) for parts in zip(*map(fallback, matrices), strict=True))
+        except np.linalg.LinAlgError as error:
+            failure = error
+    raise DecompositionError(f"no LAPACK driver converged ({failure})")
+
+
+def _shared_out(driver: Driver, matrices: Matrices) -> tuple[Matrices, ...]:
+    """One thread for each part of the stack: LAPACK's own threads gain little on a matrix."""
+    count, rows, columns = matrices.shape
+    if count == 1 or matrices.size * min(rows, columns) < _SHARED_WORK:
+        return tuple(driver(matrices))
+    results = parallel_map(driver, np.array_split(matrices, min(count, thread_count())))
+    return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))
+
+
+def _svd_divide_and_conquer(matrices: Matrices) -> tuple[Matrices, ...]:
+    u, s, vh = np.linalg.svd(matrices, full_matrices=False)
+    if np.isnan(s).any() or np.isnan(u[:, 0]).any():  # some builds fail without saying so
+        raise np.linalg.LinAlgError("gesdd returned NaN")
+    return u, s, vh
+
+
+def _svd_qr_iteration(matrix: Matrices) -> tuple[Matrices, ...]:
+    import scipy.linalg
+
+    return tuple(scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd"))
+
+
+def _eigh_qr_iteration(matrix: Matrices) -> tuple[Matrices, ...]:
+    import scipy.linalg
+
+    return tuple(scipy.linalg.eigh(matrix, driver="ev"))

@@ -1,0 +1,98 @@
+"""Spreading independent pieces of work over the cores.
+
+BLAS threads help one large call and hinder many small ones. For those, BLAS is held to one thread
+and the pieces are shared out here. BLAS's own thread count is the only setting, so
+`OMP_NUM_THREADS` and threadpoolctl govern this module too.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from concurrent.futures import ThreadPoolExecutor
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+_sharing = threading.Lock()
+
+
+@cache
+def blas_libraries() -> list[Any]:
+    """threadpoolctl's controllers of the loaded BLAS libraries."""
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """The threads that one operation may use now."""
+    return min((int(library.num_threads) for library in blas_libraries()), default=usable_cores())
+
+
+@contextmanager
+def limit_threads(count: int) -> Iterator[None]:
+    """Run CPU work on `count` threads inside the block."""
+    libraries = blas_libraries()
+    before = [library.num_threads for library in libraries]
+    for library in libraries:
+        library.set_num_threads(count)
+    try:
+        yield
+    finally:
+        for library, previous in zip(libraries, before, strict=True):
+            library.set_num_threads(previous)
+
+
+def parallel_map(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """`work` on each piece, in any order. It should spend its time outside the interpreter."""
+    threads = thread_count()
+    # A second caller must not save and restore the thread count in the middle of the first.
+    if min(threads, len(pieces)) < 2 or not _sharing.acquire(blocking=False):
+        return [work(piece) for piece in pieces]
+
+    queue = iter(list(enumerate(pieces)))
+    results: dict[int, Result] = {}
+
+    def drain() -> None:
+        try:
+            for position, piece in queue:
+                results[position] = work(piece)
+        finally:
+            for _ in queue:  # after an error or Ctrl-C, leave the others nothing to start
+                pass
+
+    try:
+        with limit_threads(1):
+            helpers = [_pool().submit(drain) for _ in range(min(threads, len(pieces)) - 1)]
+            try:
+                drain()
+            finally:
+                errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    finally:
+        _sharing.release()
+    for error in errors:
+        if error is not None:
+            raise error
+    return [results[position] for position in range(len(pieces))]
+
+
+@cache
+def _pool() -> "ThreadPoolExecutor":
+    from concurrent.futures import ThreadPoolExecutor
+
+    return ThreadPoolExecutor(max_workers=os.cpu_count(), thread_name_prefix="tnsp")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork

@@ -1,0 +1,53 @@
+"""The labelled tensor and its linear algebra, the same on every device."""
+
+from tnsp_gpu.tensor.contraction import ContractionCost, contract, contraction_cost, inner
+from tnsp_gpu.tensor.core import Tensor
+from tnsp_gpu.tensor.creation import (
+    concatenate,
+    diagonal,
+    direct_product,
+    identity,
+    ones,
+    random,
+    stack,
+    zeros,
+)
+from tnsp_gpu.tensor.decompositions import SVD, eig, eigh, lq, qr, svd
+from tnsp_gpu.tensor.dtypes import DTypeError
+from tnsp_gpu.tensor.functions import expm, inv
+from tnsp_gpu.tensor.gram import gram_factor
+from tnsp_gpu.tensor.krylov import ConvergenceWarning, Eigenpairs, arnoldi, lanczos
+from tnsp_gpu.tensor.legs import LegError
+from tnsp_gpu.tensor.randomized import randomized_svd
+
+__all__ = [
+    "SVD",
+    "ContractionCost",
+    "ConvergenceWarning",
+    "DTypeError",
+    "Eigenpairs",
+    "LegError",
+    "Tensor",
+    "arnoldi",
+    "concatenate",
+    "contract",
+    "contraction_cost",
+    "diagonal",
+    "direct_product",
+    "eig",
+    "eigh",
+    "expm",
+    "gram_factor",
+    "identity",
+    "inner",
+    "inv",
+    "lanczos",
+    "lq",
+    "ones",
+    "qr",
+    "random",
+    "randomized_svd",
+    "stack",
+    "svd",
+    "zeros",
+]

@@ -1,0 +1,218 @@
+"""Factorising a tensor across a division of its legs.
+
+Every function takes `rows`, the legs on one side; the other legs are the columns. Legs in `batch`
+are on neither side: each of their values is a matrix of its own, and they lead every factor. The
+new leg is named `bond`.
+"""
+
+from functools import cached_property
+from typing import Generic
+
+from tnsp_gpu.backend import Array, Backend
+from tnsp_gpu.tensor.core import T, Tensor
+from tnsp_gpu.tensor.dtypes import complex_dtype, epsilon
+from tnsp_gpu.tensor.legs import Legs
+from tnsp_gpu.tensor.matrices import Matrices
+from tnsp_gpu.tensor.truncation import Multiplets, Truncation
+
+
+class SVD(tuple[T, T, T], Generic[T]):
+    """`u, s, v`, with `contract(u * s, v)` the tensor or its best approximation."""
+
+    _untruncated: Tensor
+    _unseen: Tensor | float
+    """The norm of what a randomised decomposition did not capture."""
+
+    @property
+    def u(self) -> T:
+        return self[0]
+
+    @property
+    def s(self) -> T:
+        return self[1]
+
+    @property
+    def v(self) -> T:
+        """Already the adjoint: its legs are the bond, then the columns."""
+        return self[2]
+
+    @cached_property
+    def discarded(self) -> float | Tensor:
+        """The dropped share of the squared norm; with batch legs, a tensor over them."""
+        whole, width = self._untruncated, self.s.shape[-1]
+        scale = whole.norm(-1).reciprocal(0, ())
+        zeroed = (whole.select({-1: slice(width)}) - self.s).norm(-1) * scale
+        tail = whole.select({-1: slice(width, None)}).norm(-1) * scale
+        unseen = (scale * self._unseen) ** 2
+        shares = (zeroed**2 + tail**2 + unseen) / (1 + unseen)
+        return shares if shares.ndim else float(shares)
+
+
+def svd(
+    tensor: T,
+    rows: Legs,
+    *,
+    bond: str = "bond",
+    batch: Legs = (),
+    max_dim: int | None = None,
+    cutoff: float | None = None,
+    multiplets: Multiplets = "cut",
+) -> SVD[T]:
+    """The singular value decomposition, with `s` real and descending.
+
+    It keeps at most `max_dim` values, and none below `cutoff` times the largest. Where that limit
+    falls among equal values, `multiplets="drop"` drops them all, and `"keep"` keeps them all even
+    beyond `max_dim`. In a batch, spectra that keep fewer values than others end in zeros.
+    """
+    rule = Truncation(max_dim, cutoff or 0.0, multiplets)
+    matrices = Matrices(tensor, rows, batch, bond)
+    if matrices.array.size:
+        u, s, v = matrices.apply("svd", matrices.backend.svd)
+    else:
+        u, v = _empty_factors(matrices)
+        s = matrices.zeros(u.shape[2]).real
+    return truncated_svd(matrices, u, s, v, rule)
+
+
+def truncated_svd(
+    matrices: Matrices[T],
+    u: Array,
+    s: Array,
+    v: Array,
+    rule: Truncation,
+    unseen: Array | None = None,
+) -> SVD[T]:
+    """Cut and label the factors. `unseen` is the norm of what they leave out already."""
+    backend = matrices.backend
+    kept = rule.apply(backend, s)
+    left = matrices.left_factor(_leading(backend, u, kept.shape[1], 2))
+    right = matrices.right_factor(_leading(backend, v, kept.shape[1], 1))
+    result = SVD((left, matrices.spectrum(kept), right))
+    result._untruncated = matrices.spectrum(s)
+    result._unseen = 0.0 if unseen is None else matrices.per_matrix(unseen)
+    return result
+
+
+def qr(tensor: T, rows: Legs, *, bond: str = "bond", batch: Legs = ()) -> tuple[T, T]:
+    """An isometry `q` and an upper triangular `r`, whose diagonal is real and not negative."""
+    matrices = Matrices(tensor, rows, batch, bond)
+    if not matrices.array.size:
+        q, r = _empty_factors(matrices)
+    else:
+        q, r = matrices.apply("qr", lambda array: _positive_qr(matrices.backend, array))
+    return matrices.left_factor(q), matrices.right_factor(r)
+
+
+def lq(tensor: T, rows: Legs, *, bond: str = "bond", batch: Legs = ()) -> tuple[T, T]:
+    """A lower triangular `l`, whose diagonal is real and not negative, and an isometry `q`."""
+    matrices = Matrices(tensor, rows, batch, bond)
+    if not matrices.array.size:
+        lower, q = _empty_factors(matrices)
+    else:
+        factors = matrices.apply(
+            "lq", lambda array: _positive_qr(matrices.backend, array.transpose(0, 2, 1))
+        )
+        q, lower = (factor.transpose(0, 2, 1) for factor in factors)
+    return matrices.left_factor(lower), matrices.right_factor(q)
+
+
+def eigh(
+    tensor: T,
+    rows: Legs,
+    *,
+    bond: str = "bond",
+    batch: Legs = (),
+    columns: Legs | None = None,
+    max_dim: int | None = None,
+    cutoff: float | None = None,
+    multiplets: Multiplets = "cut",
+) -> tuple[T, T]:
+    """The eigenvalues and eigenvectors of a Hermitian tensor, the values ascending.
+
+    `columns` lists the partners of `rows`, if the tensor has them in another order. Truncation is
+    that of `svd` on the magnitudes, and the values then come by descending magnitude.
+    """
+    rule = Truncation(max_dim, cutoff or 0.0, multiplets)
+    matrices = Matrices(tensor, rows, batch, bond, columns)
+    matrices.require_square("eigh")
+    backend = matrices.backend
+    if not matrices.array.size:
+        vectors, _ = _empty_factors(matrices)
+        return matrices.spectrum(matrices.zeros(vectors.shape[2]).real), matrices.left_factor(
+            vectors
+        )
+    values, vectors = matrices.apply("eigh", backend.eigh)
+    _require_hermitian(matrices)
+    if max_dim is not None or cutoff is not None:
+        values, vectors = _by_magnitude(backend, values, vectors, rule)
+    return matrices.spectrum(values), matrices.left_factor(vectors)
+
+
+def eig(
+    tensor: T,
+    rows: Legs,
+    *,
+    bond: str = "bond",
+    batch: Legs = (),
+    columns: Legs | None = None,
+    max_dim: int | None = None,
+    cutoff: float | None = None,
+    multiplets: Multiplets = "cut",
+) -> tuple[T, T]:
+    """Complex eigenvalues by descending magnitude, and right eigenvectors of norm 1.
+
+    The arguments are those of `eigh`.
+    """
+    rule = Truncation(max_dim, cutoff or 0.0, multiplets)
+    matrices = Matrices(tensor, rows, batch, bond, columns)
+    matrices.require_square("eig")
+    backend = matrices.backend
+    if matrices.array.size:
+        values, vectors = _by_magnitude(backend, *matrices.apply("eig", backend.eig), rule)
+    else:
+        vectors = backend.astype(matrices.array, complex_dtype(matrices.array.dtype))
+        values = backend.full(vectors.shape[:2], 0, vectors.dtype)
+    return matrices.spectrum(values), matrices.left_factor(vectors)
+
+
+def _empty_factors(matrices: Matrices[T]) -> tuple[Array, Array]:
+    _, rows, columns = matrices.array.shape
+    rank = min(rows, columns)
+    return matrices.zeros(rows, rank), matrices.zeros(rank, columns)
+
+
+def _leading(backend: Backend, array: Array, width: int, axis: int) -> Array:
+    """The first `width` slices, copied so that the rest can be freed."""
+    if width == array.shape[axis]:
+        return array
+    return backend.copy(array[(slice(None),) * axis + (slice(width),)])
+
+
+def _positive_qr(backend: Backend, array: Array) -> tuple[Array, Array]:
+    """Fixing the signs makes the factors unique, and so the same on every device."""
+    q, r = backend.qr(array)
+    negative = backend.binary("less", r.diagonal(0, 1, 2).real, 0)  # Householder leaves it real
+    ones = backend.full(negative.shape, 1, r.real.dtype)
+    signs = backend.where(negative, -1, ones)
+    return backend.scale(q, [signs[:, None, :]]), backend.scale(r, [signs[:, :, None]])
+
+
+def _require_hermitian(matrices: Matrices[T]) -> None:
+    stack = Tensor(matrices.array, ("batch", "row", "column"))
+    adjoint = stack.conj().rename({"row": "column", "column": "row"})
+    both = ("row", "column")
+    error = ((stack - adjoint).norm(both) * stack.norm(both).reciprocal(0, ())).max()
+    if error > epsilon(stack.dtype) ** 0.5:
+        raise ValueError(
+            f"eigh needs a Hermitian matrix, but with rows {matrices.rows} and columns "
+            f"{matrices.columns} this one differs from its adjoint by a relative {error:.1e}; "
+            "check the order of the legs, or use eig"
+        )
+
+
+def _by_magnitude(
+    backend: Backend, values: Array, vectors: Array, rule: Truncation
+) -> tuple[Array, Array]:
+    order = backend.argsort(backend.unary("negative", backend.unary("absolute", values)))
+    values = rule.apply(backend, backend.take_along(values, order, 1))
+    return values, backend.take_along(vectors, order[:, None, : values.shape[1]], 2)

@@ -1,0 +1,70 @@
+"""The one rule for how many values of a spectrum to keep."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tnsp_gpu.backend import Array, Backend
+
+Multiplets: TypeAlias = Literal["cut", "drop", "keep"]
+"""What to do with equal values that straddle the limit: cut through, drop all, or keep all."""
+
+
+@dataclass(frozen=True, slots=True)
+class Truncation:
+    """Keep at most `max_dim` values, none below `cutoff` times the largest, and at least one."""
+
+    max_dim: int | None = None
+    cutoff: float = 0.0
+    multiplets: Multiplets = "cut"
+
+    def __post_init__(self) -> None:
+        if self.max_dim is not None:
+            if isinstance(self.max_dim, bool) or not isinstance(self.max_dim, int | np.integer):
+                raise TypeError(f"max_dim is a whole number, not {self.max_dim!r}")
+            if self.max_dim < 1:
+                raise ValueError(f"max_dim must be at least 1, not {self.max_dim}")
+        if not 0 <= self.cutoff <= 1:
+            raise ValueError(
+                f"cutoff is relative to the largest value, from 0 to 1, not {self.cutoff}"
+            )
+        if self.multiplets != "cut" and self.multiplets not in get_args(Multiplets):
+            raise ValueError(f"multiplets is 'cut', 'drop' or 'keep', not {self.multiplets!r}")
+
+    def apply(self, backend: Backend, values: Array) -> Array:
+        """The kept part of `values`, a stack of spectra that descend in magnitude.
+
+        The stack is as wide as its longest kept spectrum, and the others end in zeros. With
+        `max_dim` alone, nothing is read from the device.
+        """
+        if not values.size or (not self.cutoff and self.multiplets == "cut"):
+            return values[:, : self.max_dim]
+        counts = self._counts(np.abs(backend.to_host(values)))
+        values = values[:, : int(counts.max())]
+        if counts.min() == counts.max():
+            return values
+        kept = np.arange(values.shape[1]) < counts[:, None]
+        return backend.where(backend.from_host(kept), values, 0)
+
+    def _counts(self, spectra: NDArray[Any]) -> NDArray[np.int64]:
+        length = spectra.shape[1]
+        large = spectra >= self.cutoff * spectra[:, :1]
+        if self.cutoff:
+            large &= spectra > 0
+        counts: NDArray[np.int64] = np.clip(large.sum(1), 1, min(self.max_dim or length, length))
+        if self.multiplets == "cut":
+            return counts
+
+        rounding = float(np.finfo(spectra.dtype).eps)
+        noise = 8 * rounding * spectra[:, :1]
+        gaps = spectra[:, :-1] - spectra[:, 1:] > rounding**0.5 * spectra[:, :-1] + noise
+        gaps |= spectra[:, 1:] <= noise  # rounding errors form no multiplet
+        for row, count in enumerate(counts):
+            clean_cuts = np.append(np.flatnonzero(gaps[row]) + 1, length)
+            if self.multiplets == "keep":
+                counts[row] = clean_cuts[clean_cuts >= count][0]
+            elif clean_cuts[0] <= count:  # the leading multiplet is cut rather than dropped
+                counts[row] = clean_cuts[clean_cuts <= count][-1]
+        return counts
