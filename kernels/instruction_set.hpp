@@ -23,7 +23,6 @@ inline const std::vector<InstructionSet>& supported_instruction_sets() {
     static const std::vector<InstructionSet> supported = [] {
         std::vector<InstructionSet> sets;
 #if defined(__x86_64__)
-        __builtin_cpu_init();  // not every toolchain's runtime does this on loading
         if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
             __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq")) {
             sets.push_back({"avx512", 64});
