@@ -170,6 +170,9 @@ class Backend(Hashable, Protocol):
     def available_memory(self) -> int:
         """The bytes that can still be allocated, within `memory_limit`."""
 
+    def used_memory(self) -> int:
+        """The bytes that the process holds on this device, as `memory_limit` counts them."""
+
     def peak_memory(self) -> int:
         """The most bytes that the process has held on this device."""
 

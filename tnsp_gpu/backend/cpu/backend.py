@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class CpuBackend:
         # Factors merge while they stay small, so that the array is passed over once or twice.
         merged: list[HostArray] = []
         for factor in factors:
-            if merged and 8 * np.broadcast(merged[-1], factor).size <= array.size:
+            if merged and 8 * prod(map(max, merged[-1].shape, factor.shape)) <= array.size:
                 merged[-1] = merged[-1] * factor
             else:
                 merged.append(factor)
@@ -107,6 +108,9 @@ class CpuBackend:
         if self.memory_limit is None:
             return free
         return max(min(free, self.memory_limit - memory.resident_memory()), 0)
+
+    def used_memory(self) -> int:
+        return memory.resident_memory()
 
     def peak_memory(self) -> int:
         return memory.peak_resident_memory()
