@@ -1,6 +1,6 @@
 """Array primitives behind one protocol. Nothing here knows a leg's name."""
 
-from tnsp_gpu.backend.devices import HOST, backend_of, get_backend
+from tnsp_gpu.backend.devices import HOST, DeviceChoice, backend_of, choose_device, get_backend
 from tnsp_gpu.backend.errors import (
     DecompositionError,
     DeviceError,
@@ -17,10 +17,12 @@ __all__ = [
     "ContractionSpec",
     "DType",
     "DecompositionError",
+    "DeviceChoice",
     "DeviceError",
     "NonFiniteError",
     "Operand",
     "OutOfMemoryError",
     "backend_of",
+    "choose_device",
     "get_backend",
 ]

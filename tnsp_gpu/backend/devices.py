@@ -1,19 +1,90 @@
 """From a device's name, or an array, to its backend."""
 
+import sys
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
 from tnsp_gpu.backend.cpu import CpuBackend
 from tnsp_gpu.backend.errors import DeviceError
 from tnsp_gpu.backend.protocol import Backend
 
 HOST: Backend = CpuBackend()
 
+GPU_BREAK_EVEN_FLOPS = 2e7
+"""An estimate, not a measurement: what a CPU does while a GPU call is queued and waited for."""
+
+_backends: dict[str, Backend] = {"cpu": HOST}
+_opening = threading.Lock()
+
+
+class DeviceChoice(NamedTuple):
+    device: str
+    reason: str
+
 
 def get_backend(device: str) -> Backend:
-    """The one backend of a device. Raises `DeviceError` if there is no such device."""
-    if device == "cpu":
-        return HOST
-    raise DeviceError(f"unknown device {device!r}; this build has 'cpu'")
+    """The one backend of "cpu", "cuda" or "cuda:N". Raises `DeviceError` if it cannot be used."""
+    if isinstance(device, str) and device in _backends:
+        return _backends[device]
+    index = _card_index(device)
+    name = f"cuda:{index}"
+    with _opening:
+        if name not in _backends:
+            from tnsp_gpu.backend.cuda.discovery import open_card
+
+            _backends[name] = open_card(index)
+        return _backends.setdefault(device, _backends[name])
 
 
 def backend_of(array: object) -> Backend:
     """The backend that owns `array`. Lists and numbers belong to the host."""
+    if type(array) is np.ndarray:
+        return HOST
+    # Whoever holds a CuPy array has imported CuPy.
+    if isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ())):
+        return get_backend(f"cuda:{array.device.id}")  # type: ignore[attr-defined]
     return HOST
+
+
+def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
+    """The device for a job whose typical backend call does `flops_per_call` operations.
+
+    "auto" takes the first GPU that works, if the job is large enough to gain. Any other name is
+    checked and written in full.
+    """
+    if requested != "auto":
+        return DeviceChoice(get_backend(requested).device, "as requested")
+    work = f"about {flops_per_call:.1g} flops per call"
+    threshold = f"an estimated {GPU_BREAK_EVEN_FLOPS:.1g}"
+    if flops_per_call < GPU_BREAK_EVEN_FLOPS:
+        reason = f"the job is too small to gain from a GPU: {work}, below {threshold}"
+        return DeviceChoice("cpu", reason)
+
+    from tnsp_gpu.backend.cuda.discovery import card_count
+
+    try:
+        count = card_count()
+    except DeviceError as error:
+        return DeviceChoice("cpu", f"no GPU is usable: {error}")
+    problems = []
+    for index in range(count):
+        try:
+            device = get_backend(f"cuda:{index}").device
+        except DeviceError as error:
+            problems.append(str(error))
+        else:
+            reason = f"the job is large enough to gain from a GPU: {work}, above {threshold}"
+            return DeviceChoice(device, reason)
+    return DeviceChoice("cpu", f"no GPU is usable: {problems[0]}")
+
+
+def _card_index(device: object) -> int:
+    if device == "cuda":
+        return 0
+    if isinstance(device, str):
+        kind, _, number = device.partition(":")
+        if kind == "cuda" and number.isascii() and number.isdigit():
+            return int(number)
+    raise DeviceError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N' with N from 0")

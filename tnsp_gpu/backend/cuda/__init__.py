@@ -1,0 +1,1 @@
+"""The CUDA backend. Enter through `discovery`, which prepares the import of CuPy."""

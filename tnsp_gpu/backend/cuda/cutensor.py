@@ -1,0 +1,147 @@
+"""Contractions and permutations by cuTENSOR. Each returns None if the caller must do the work."""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from math import prod
+from types import ModuleType
+
+import cupy
+import numpy as np
+
+from tnsp_gpu.backend.cuda.memory import is_exhaustion
+from tnsp_gpu.backend.cuda.notices import Notices, brief
+from tnsp_gpu.backend.cuda.settings import Settings
+from tnsp_gpu.backend.protocol import Array, ContractionSpec, DType, Operand
+
+Modes = tuple[int, ...]
+Attempt = Callable[[Array, Array], "Array | None"]
+
+# Estimates of where the work repays a plan.
+_FEWEST_MULTIPLICATIONS = 1 << 16
+_FEWEST_PERMUTED = 1 << 14
+_MOST_ELEMENTS = (1 << 31) - 1  # some versions crash the process on larger tensors
+_MOST_PLANS = 8192  # CuPy never frees one
+
+
+def import_cutensor() -> tuple[ModuleType, ModuleType]:
+    """CuPy's cuTENSOR functions, and the binding that holds their constants."""
+    # The binding links two libraries, and CuPy's own loader stops after the first.
+    for library in ("cutensor", "cutensorMg"):
+        with suppress(ImportError, RuntimeError, OSError):  # the system's loader may yet find it
+            from cuda.pathfinder import load_nvidia_dynamic_lib
+
+            load_nvidia_dynamic_lib(library)
+    import cupyx.cutensor
+    from cupy_backends.cuda.libs import cutensor as binding
+
+    return cupyx.cutensor, binding
+
+
+class CuTensor:
+    """cuTENSOR on one card. The constructor raises unless a real contraction comes out right."""
+
+    def __init__(self, settings: Settings, notices: Notices) -> None:
+        self._library, binding = import_cutensor()
+        self._notices = notices
+        self._takes_small_blocks = settings.cutensor == "always"
+        self._single_compute = binding.COMPUTE_DESC_TF32 if settings.tf32 else 0
+        self._accepted: dict[Hashable, bool] = {}
+        number = binding.get_version()
+        self.version = f"{number // 10000}.{number // 100 % 100}.{number % 100}"
+        self._probe()
+
+    def plan_contraction(self, spec: ContractionSpec, copy: Callable[[Array], Array]) -> Attempt:
+        operands = (spec.left, spec.right)
+        sizes = {m: n for o in operands for m, n in zip(o.modes, o.shape, strict=True)}
+        left_modes, right_modes = (tuple(m for m in o.modes if sizes[m] > 1) for o in operands)
+        # The result keeps its operands' order in memory, with the batch modes outermost.
+        in_memory = dict.fromkeys(_by_stride(spec.left) + _by_stride(spec.right))
+        kept = [m for m in in_memory if m in spec.output]
+        kept.sort(key=lambda mode: not (mode in left_modes and mode in right_modes))
+        result_modes = tuple(m for m in kept if sizes[m] > 1)
+        result_shape = tuple(sizes[m] for m in result_modes)
+        full_shape = tuple(sizes[m] for m in kept)
+        axes = tuple(kept.index(m) for m in spec.output)
+
+        largest = max(prod(result_shape), prod(spec.left.shape), prod(spec.right.shape))
+        small = prod(sizes.values()) < _FEWEST_MULTIPLICATIONS
+        if set(left_modes) <= set(kept) or not self._suits(spec.dtype, largest, small):
+            return lambda left, right: None
+        compute = self._single_compute if spec.dtype.char in "fF" else 0
+
+        def contract(left: Array, right: Array) -> Array:
+            left, right = (_squeezed(array) for array in (left, right))
+            left, right = (a if min(a.strides) > 0 else copy(a) for a in (left, right))
+            result = cupy.zeros(result_shape, spec.dtype)
+            self._library.contraction(
+                1, left, left_modes, right, right_modes, 0, result, result_modes,
+                compute_desc=compute,
+            )  # fmt: skip
+            return result.reshape(full_shape).transpose(axes)
+
+        return lambda left, right: self._attempt("contraction", spec, contract, left, right)
+
+    def permute(self, array: Array) -> "Array | None":
+        """A copy in C order."""
+        if not self._suits(array.dtype, array.size, array.size < _FEWEST_PERMUTED):
+            return None
+        source = _squeezed(array)
+        if not source.ndim or min(source.strides) <= 0:
+            return None
+        key = (source.dtype, source.shape, source.strides)
+        result = self._attempt("permutation", key, self._permuted, source)
+        return None if result is None else result.reshape(array.shape)
+
+    def _permuted(self, source: Array) -> Array:
+        modes = tuple(range(source.ndim))
+        result = cupy.zeros(source.shape, source.dtype)  # it may be read, though scaled by zero
+        self._library.elementwise_binary(1, source, modes, 0, result, modes, out=result)
+        return result
+
+    def _suits(self, dtype: DType, elements: int, small: bool) -> bool:
+        worthwhile = self._takes_small_blocks or not small
+        return worthwhile and dtype.kind in "fc" and elements <= _MOST_ELEMENTS
+
+    def _attempt(
+        self, operation: str, key: Hashable, run: Callable[..., Array], *arrays: Array
+    ) -> "Array | None":
+        # CuPy caches a null descriptor for what was refused, so that must never be sent again.
+        if not self._accepted.get(key, len(self._accepted) < _MOST_PLANS):
+            return None
+        try:
+            result = run(*arrays)
+        except MemoryError:
+            return None  # the other path needs no workspace
+        except (RuntimeError, ValueError, TypeError) as error:
+            self._accepted[key] = False
+            if not is_exhaustion(error):
+                shapes = " and ".join(str(array.shape) for array in arrays)
+                self._notices.fell_back(
+                    f"cuTENSOR refused a {operation}",
+                    f"shapes {shapes}, {brief(error)}. It is done without cuTENSOR",
+                )
+            return None
+        self._accepted[key] = True
+        return result
+
+    def _probe(self) -> None:
+        """An import proves little: on a V100 it is the first contraction that fails."""
+        left, right = np.arange(24.0).reshape(2, 3, 4), np.arange(15.0).reshape(5, 3)
+        result = cupy.zeros((4, 5, 2), np.float64)
+        self._library.contraction(
+            1, cupy.asarray(left), (0, 1, 2), cupy.asarray(right), (3, 1), 0, result, (2, 3, 0)
+        )
+        if not np.allclose(result.get(), np.einsum("abc,db->cda", left, right)):
+            raise RuntimeError("a test contraction came out wrong")
+
+
+def _by_stride(operand: Operand) -> Modes:
+    pairs = sorted(zip(operand.modes, operand.strides, strict=True), key=lambda p: -abs(p[1]))
+    return tuple(mode for mode, _ in pairs)
+
+
+def _squeezed(array: Array) -> Array:
+    """cuTENSOR refuses a stride of 0, which an axis of size 1 may well have."""
+    if 1 not in array.shape:
+        return array
+    return array[(*(0 if size == 1 else slice(None) for size in array.shape), ...)]
