@@ -3,7 +3,7 @@
 import re
 
 _PREFIXES = "KMGTPE"
-_AMOUNT = re.compile(rf"(\d+\.?\d*(?:E\d+)?|\.\d+)\s*(?:([{_PREFIXES}])(I)?)?B?")
+_AMOUNT = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:E\+?\d+)?)\s*(?:([{_PREFIXES}])(I)?)?B?")
 
 
 def parse_bytes(amount: int | float | str) -> int:
@@ -13,9 +13,9 @@ def parse_bytes(amount: int | float | str) -> int:
         number, prefix, binary = match.groups()
         power = _PREFIXES.index(prefix) + 1 if prefix else 0
         count = float(number) * (1024 if binary else 1000) ** power
-    if isinstance(count, str) or not 1 <= count < float("inf"):
+    if isinstance(count, str | bool) or not 1 <= count < float("inf"):
         raise ValueError(f"{amount!r} is no amount of memory; write it like 500MB, 8GB or 1.5GiB")
-    return int(count)
+    return round(count)
 
 
 def format_bytes(count: int) -> str:

@@ -154,8 +154,9 @@ def _cost(
             cost += _COPY_COST * calls * height * width  # a strided vector misses the cache
     if _volume(summed, sizes) > k:
         partial_sums = calls * m * n
-        if partial_sums > prod(left.shape) // 2:
-            return float("inf")  # they would take more memory than the copy that they avoid
+        avoided = sum(prod(operand.shape) for operand, copied, _, _ in sides if not copied)
+        if partial_sums > avoided // 2:
+            return float("inf")  # they would take about as much memory as the copies they avoid
         cost += _SUM_START_COST + _COPY_COST * partial_sums
     return cost
 

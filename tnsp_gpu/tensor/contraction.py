@@ -9,6 +9,7 @@ from tnsp_gpu.tensor.dtypes import DTypeLike, resolve_dtype
 from tnsp_gpu.tensor.legs import as_names
 from tnsp_gpu.tensor.network import label_network
 from tnsp_gpu.tensor.ordering import best_schedule, fitted_schedule
+from tnsp_gpu.tensor.storage import require_tensors
 from tnsp_gpu.units import parse_bytes
 
 
@@ -67,6 +68,7 @@ def contraction_cost(
 
 def inner(left: Tensor, right: Tensor) -> complex:
     """⟨left|right⟩ of two tensors with the same legs; a float if both are real."""
+    require_tensors(left, right)
     same_legs((left.names, left.shape), (right.names, right.shape))
     unnamed = ([a for a, name in enumerate(t.names) if name is None] for t in (left, right))
     value: complex = contract(left.conj(), right, pairs=zip(*unnamed, strict=True)).item()

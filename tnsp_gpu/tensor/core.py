@@ -8,12 +8,19 @@ import numpy as np
 from tnsp_gpu.backend import Array, DType
 from tnsp_gpu.backend.protocol import Binary, Reduction, Unary
 from tnsp_gpu.tensor.alignment import align, same_legs
-from tnsp_gpu.tensor.dtypes import DTypeError, common_dtype, epsilon, floating_dtype, real_dtype
+from tnsp_gpu.tensor.dtypes import (
+    DTypeError,
+    common_dtype,
+    epsilon,
+    floating_dtype,
+    joint_dtype,
+    real_dtype,
+)
 from tnsp_gpu.tensor.execution import Plan, plan_network, run_network
 from tnsp_gpu.tensor.legs import Fusions, Leg, LegError, Legs, Names, find_axes, other_axes
 from tnsp_gpu.tensor.network import Pairs
 from tnsp_gpu.tensor.reshaping import Reshapable
-from tnsp_gpu.tensor.storage import NO_FUSIONS
+from tnsp_gpu.tensor.storage import NO_FUSIONS, require_tensors
 
 LegPairs: TypeAlias = Mapping[Any, Leg] | Iterable[tuple[Leg, Leg]]
 Operand: TypeAlias = "Tensor | complex"
@@ -94,6 +101,9 @@ class Tensor(Reshapable):
     def __pow__(self, other: Operand) -> Self:
         return self._binary("power", other)
 
+    def __rpow__(self, other: complex) -> Self:
+        return self._binary("power", other, reflected=True)
+
     def __lt__(self, other: Operand) -> Self:
         return self._binary("less", other)
 
@@ -107,9 +117,11 @@ class Tensor(Reshapable):
         return self._binary("greater_equal", other)
 
     def __and__(self, other: "Tensor") -> Self:
+        require_tensors(other)
         return self._combine("logical_and", other, self._mask(), other._mask())
 
     def __or__(self, other: "Tensor") -> Self:
+        require_tensors(other)
         return self._combine("logical_or", other, self._mask(), other._mask())
 
     def maximum(self, other: Operand) -> Self:
@@ -118,11 +130,14 @@ class Tensor(Reshapable):
 
     def where(self, mask: "Tensor", other: Operand = 0) -> Self:
         """This tensor where the bool tensor `mask` is true, and `other` elsewhere."""
+        require_tensors(mask)
         if not isinstance(other, Tensor):
+            if self.dtype.kind == "U":
+                raise DTypeError(f"{self._legs()} holds strings; give other= as a tensor of them")
             names, (own, chosen) = self._aligned((mask,), (self._data, mask._mask()))
             data = self._backend.where(chosen, own, _python_number(other))
             return self._like(data, names, self._fusions_with(mask))
-        dtype = self.dtype if self.dtype == other.dtype else common_dtype(self.dtype, other.dtype)
+        dtype = joint_dtype(self.dtype, other.dtype)
         arrays = (self._as(dtype), other._as(dtype), mask._mask())
         names, (own, rest, chosen) = self._aligned((other, mask), arrays)
         data = self._backend.where(chosen, own, rest)
@@ -130,6 +145,7 @@ class Tensor(Reshapable):
 
     def scale(self, *factors: "Tensor") -> Self:
         """The product with all `factors`, such as the weights of several bonds, in one pass."""
+        require_tensors(*factors)
         dtype = common_dtype(self.dtype, *(factor.dtype for factor in factors))
         arrays = [self._as(dtype), *(factor._beside(dtype) for factor in factors)]
         names, (own, *aligned) = self._aligned(factors, arrays)
@@ -162,6 +178,7 @@ class Tensor(Reshapable):
         `rtol` defaults to the square root of the rounding error. Other than floating data must
         be equal.
         """
+        require_tensors(other)
         _, placement = same_legs((self._names, self.shape), (other._names, other.shape))
         floating = [t.dtype for t in (self, other) if t.dtype.kind in "fc"]
         if not floating:
@@ -248,8 +265,8 @@ class Tensor(Reshapable):
             _require_order(operation, dtype.kind == "c")
             return self._combine(operation, other, self._beside(dtype), other._beside(dtype))
         number = _python_number(other)
-        if own.kind != "b":
-            _require_order(operation, common_dtype(own).kind == "c" or type(number) is complex)
+        kind = own.kind if own.kind == "b" else common_dtype(own).kind
+        _require_order(operation, kind == "c" or type(number) is complex)
         sides = (number, self._data) if reflected else (self._data, number)
         return self._like(self._backend.binary(operation, *sides), self._names, self._fusions)
 

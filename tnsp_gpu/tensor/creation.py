@@ -9,9 +9,10 @@ import numpy as np
 from tnsp_gpu.backend import HOST, Array, DType, get_backend
 from tnsp_gpu.tensor.alignment import same_legs
 from tnsp_gpu.tensor.core import T, Tensor
-from tnsp_gpu.tensor.dtypes import DTypeError, DTypeLike, common_dtype, resolve_dtype
+from tnsp_gpu.tensor.dtypes import DTypeError, DTypeLike, common_dtype, joint_dtype, resolve_dtype
 from tnsp_gpu.tensor.legs import Leg, LegError, Names, Shape, as_names, check_names
 from tnsp_gpu.tensor.sampling import Seed, normal, uniform
+from tnsp_gpu.tensor.storage import require_tensors
 
 Sizes: TypeAlias = Mapping[str, int] | Sequence[int] | int
 """`{"left": 4, "right": 4}`, or a shape, which `names` may go with."""
@@ -66,7 +67,8 @@ def identity(
         raise LegError(f"an identity has an even number of legs, not the shape {sizes}")
     half = len(sizes) // 2
     rows, columns = (int(np.prod(side)) for side in (sizes[:half], sizes[half:]))
-    matrix = np.eye(rows, columns, dtype=common_dtype(resolve_dtype(dtype)))
+    dtype = resolve_dtype(dtype)
+    matrix = np.eye(rows, columns, dtype=dtype if dtype.kind == "b" else common_dtype(dtype))
     return Tensor(matrix.reshape(sizes), legs, device=device)
 
 
@@ -88,6 +90,7 @@ def direct_product(first: T, *others: Tensor) -> T:
     all columns: `c[i, j, k, l] = a[i, k] b[j, l]`. Legs keep their names.
     """
     factors: tuple[Tensor, ...] = (first, *others)
+    require_tensors(*factors)
     for factor in factors:
         if factor.ndim % 2:
             raise LegError(f"an operator has as many row legs as column legs, not {factor._legs()}")
@@ -121,9 +124,8 @@ def _joinable(tensors: list[T], leg: Leg | None) -> tuple[T, list[Array]]:
     if not tensors:
         raise ValueError("there are no tensors to join")
     first = tensors[0]
-    dtypes = {tensor.dtype for tensor in tensors}
-    same_kind = len({dtype.kind for dtype in dtypes}) == 1
-    dtype = np.result_type(*dtypes) if same_kind else common_dtype(*dtypes)
+    require_tensors(*tensors)
+    dtype = joint_dtype(*{tensor.dtype for tensor in tensors})
     arrays = []
     for tensor in tensors:
         first._require_same_device(tensor)

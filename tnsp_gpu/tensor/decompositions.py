@@ -19,8 +19,9 @@ from tnsp_gpu.tensor.truncation import Multiplets, Truncation
 class SVD(tuple[T, T, T], Generic[T]):
     """`u, s, v`, with `contract(u * s, v)` the tensor or its best approximation."""
 
-    _untruncated: Tensor
-    _unseen: Tensor | float
+    _untruncated: Array
+    _kept: Array
+    _unseen: Array | None
     """The norm of what a randomised decomposition did not capture."""
 
     @property
@@ -39,13 +40,20 @@ class SVD(tuple[T, T, T], Generic[T]):
     @cached_property
     def discarded(self) -> float | Tensor:
         """The dropped share of the squared norm; with batch legs, a tensor over them."""
-        whole, width = self._untruncated, self.s.shape[-1]
-        scale = whole.norm(-1).reciprocal(0, ())
-        zeroed = (whole.select({-1: slice(width)}) - self.s).norm(-1) * scale
-        tail = whole.select({-1: slice(width, None)}).norm(-1) * scale
-        unseen = (scale * self._unseen) ** 2
-        shares = (zeroed**2 + tail**2 + unseen) / (1 + unseen)
-        return shares if shares.ndim else float(shares)
+        whole, kept = (Tensor(s, ("batch", "k")) for s in (self._untruncated, self._kept))
+        width = kept.dim("k")
+        unseen = 0.0 if self._unseen is None else Tensor(self._unseen, "batch")
+        total = whole.norm("k")
+        total = total.where(total > 0, 1)
+        zeroed = (whole.select({"k": slice(width)}) - kept).norm("k") / total
+        tail = whole.select({"k": slice(width, None)}).norm("k") / total
+        missed = (unseen / total) ** 2
+        shares = (zeroed**2 + tail**2 + missed) / (1 + missed)
+        if self.s.ndim == 1:
+            return float(shares)
+        return self.s._like(
+            shares._backend.reshape(shares.data, self.s.shape[:-1]), self.s.names[:-1]
+        )
 
 
 def svd(
@@ -87,9 +95,9 @@ def truncated_svd(
     kept = rule.apply(backend, s)
     left = matrices.left_factor(_leading(backend, u, kept.shape[1], 2))
     right = matrices.right_factor(_leading(backend, v, kept.shape[1], 1))
-    result = SVD((left, matrices.spectrum(kept), right))
-    result._untruncated = matrices.spectrum(s)
-    result._unseen = 0.0 if unseen is None else matrices.per_matrix(unseen)
+    # A copy, because the caller may write to `s.data` before asking for `.discarded`.
+    result = SVD((left, matrices.spectrum(backend.copy(kept)), right))
+    result._untruncated, result._kept, result._unseen = s, kept, unseen
     return result
 
 
@@ -138,11 +146,10 @@ def eigh(
     backend = matrices.backend
     if not matrices.array.size:
         vectors, _ = _empty_factors(matrices)
-        return matrices.spectrum(matrices.zeros(vectors.shape[2]).real), matrices.left_factor(
-            vectors
-        )
-    values, vectors = matrices.apply("eigh", backend.eigh)
-    _require_hermitian(matrices)
+        values = matrices.zeros(vectors.shape[2]).real
+    else:
+        values, vectors = matrices.apply("eigh", backend.eigh)
+        _require_hermitian(matrices)
     if max_dim is not None or cutoff is not None:
         values, vectors = _by_magnitude(backend, values, vectors, rule)
     return matrices.spectrum(values), matrices.left_factor(vectors)
@@ -168,10 +175,11 @@ def eig(
     matrices.require_square("eig")
     backend = matrices.backend
     if matrices.array.size:
-        values, vectors = _by_magnitude(backend, *matrices.apply("eig", backend.eig), rule)
+        values, vectors = matrices.apply("eig", backend.eig)
     else:
         vectors = backend.astype(matrices.array, complex_dtype(matrices.array.dtype))
         values = backend.full(vectors.shape[:2], 0, vectors.dtype)
+    values, vectors = _by_magnitude(backend, values, vectors, rule)
     return matrices.spectrum(values), matrices.left_factor(vectors)
 
 
@@ -201,7 +209,8 @@ def _require_hermitian(matrices: Matrices[T]) -> None:
     stack = Tensor(matrices.array, ("batch", "row", "column"))
     adjoint = stack.conj().rename({"row": "column", "column": "row"})
     both = ("row", "column")
-    error = ((stack - adjoint).norm(both) * stack.norm(both).reciprocal(0, ())).max()
+    norms = stack.norm(both)
+    error = ((stack - adjoint).norm(both) / norms.where(norms > 0, 1)).max()
     if error > epsilon(stack.dtype) ** 0.5:
         raise ValueError(
             f"eigh needs a Hermitian matrix, but with rows {matrices.rows} and columns "
@@ -213,6 +222,8 @@ def _require_hermitian(matrices: Matrices[T]) -> None:
 def _by_magnitude(
     backend: Backend, values: Array, vectors: Array, rule: Truncation
 ) -> tuple[Array, Array]:
+    if not values.size:
+        return values[:, : rule.max_dim], vectors[:, :, : rule.max_dim]
     order = backend.argsort(backend.unary("negative", backend.unary("absolute", values)))
     values = rule.apply(backend, backend.take_along(values, order, 1))
     return values, backend.take_along(vectors, order[:, None, : values.shape[1]], 2)

@@ -62,10 +62,8 @@ def run_network(
     if plan.direct is not None and memory_limit is None:
         return plan.direct(*arrays)
 
-    itemsize = plan.dtype.itemsize
-    converted = itemsize * sum(array.size for array in arrays if array.dtype != plan.dtype)
-    arrays = [a if a.dtype == plan.dtype else backend.astype(a, plan.dtype) for a in arrays]
-    network, arrays = _without_traces(backend, plan.network, arrays)
+    dtype, itemsize = plan.dtype, plan.dtype.itemsize
+    network, arrays = _without_traces(backend, plan.network, arrays, dtype)
     if len(arrays) == 1:
         return arrays[0].transpose([network.inputs[0].index(mode) for mode in network.output])
 
@@ -74,17 +72,17 @@ def run_network(
     if limit > _UNCHECKED_BYTES:
         limit = _rounded_down(backend.available_memory())
     if memory_limit is not None:
-        limit = min(limit, max(memory_limit - converted, 0))
+        limit = min(limit, memory_limit)
     while True:
         schedule = fitted_schedule(network, min(limit // itemsize, schedule.peak))
         needed = schedule.peak * itemsize
         if needed > limit:
             raise OutOfMemoryError(
-                f"this contraction needs {format_bytes(needed + converted)} on {backend.device} "
-                f"even in slices, and {format_bytes(limit + converted)} can be had"
+                f"this contraction needs {format_bytes(needed)} on {backend.device} "
+                f"even in slices, and {format_bytes(limit)} can be had"
             )
         try:
-            return _run_slices(backend, network, schedule, arrays)
+            return _run_slices(backend, network, schedule, arrays, dtype)
         except MemoryError:
             # Fragmentation, or another process, left less than was reported.
             limit = needed // 2
@@ -98,31 +96,36 @@ def _rounded_down(count: int) -> int:
     return count >> shift << shift
 
 
+def _in_dtype(backend: Backend, array: Array, dtype: DType) -> Array:
+    return array if array.dtype == dtype else backend.astype(array, dtype)
+
+
 def _without_traces(
-    backend: Backend, network: Network, arrays: Sequence[Array]
+    backend: Backend, network: Network, arrays: Sequence[Array], dtype: DType
 ) -> tuple[Network, list[Array]]:
-    """Sum each mode that joins two legs of one operand."""
+    """Sum each mode that joins two legs of one operand, and note which have another type."""
     inputs, traced = [], []
     for modes, array in zip(network.inputs, arrays, strict=True):
         while len(set(modes)) < len(modes):
             mode = next(mode for mode in modes if modes.count(mode) > 1)
             first, second = (axis for axis, other in enumerate(modes) if other == mode)
-            diagonal = array.diagonal(0, first, second)
+            diagonal = _in_dtype(backend, array.diagonal(0, first, second), dtype)
             total = backend.reduce("sum", diagonal, (diagonal.ndim - 1,))
-            array = total if total.dtype == array.dtype else backend.astype(total, array.dtype)
+            array = _in_dtype(backend, total, dtype)  # a sum widens int32
             modes = tuple(other for other in modes if other != mode)
         inputs.append(modes)
         traced.append(array)
-    return network._replace(inputs=tuple(inputs)), traced
+    converted = tuple(node for node, array in enumerate(traced) if array.dtype != dtype)
+    return Network(tuple(inputs), network.output, network.sizes, converted), traced
 
 
 def _run_slices(
-    backend: Backend, network: Network, schedule: Schedule, arrays: Sequence[Array]
+    backend: Backend, network: Network, schedule: Schedule, arrays: Sequence[Array], dtype: DType
 ) -> Array:
     if not schedule.chunks:
-        return _run_steps(backend, network, schedule, arrays)
+        return _run_steps(backend, network, schedule, arrays, dtype)
 
-    result = backend.full(tuple(network.sizes[m] for m in network.output), 0, arrays[0].dtype)
+    result = backend.full(tuple(network.sizes[m] for m in network.output), 0, dtype)
     ranges = [
         [(mode, slice(start, start + length)) for start in range(0, network.sizes[mode], length)]
         for mode, length in schedule.chunks
@@ -133,33 +136,34 @@ def _run_slices(
             for modes in (*network.inputs, network.output)
         )
         pieces = [array[index] for array, index in zip(arrays, sources, strict=True)]
-        backend.accumulate(result[target], _run_steps(backend, network, schedule, pieces))
+        backend.accumulate(result[target], _run_steps(backend, network, schedule, pieces, dtype))
     return result
 
 
 def _run_steps(
-    backend: Backend, network: Network, schedule: Schedule, arrays: Sequence[Array]
+    backend: Backend, network: Network, schedule: Schedule, arrays: Sequence[Array], dtype: DType
 ) -> Array:
     nodes = dict(enumerate(zip(network.inputs, arrays, strict=True)))
     for node, step in enumerate(schedule.steps, len(arrays)):
         nodes[node] = (
             step.modes,
-            _contract_pair(backend, *nodes.pop(step.left), *nodes.pop(step.right), step.modes),
+            _contract_pair(backend, dtype, nodes.pop(step.left), nodes.pop(step.right), step.modes),
         )
     return nodes.popitem()[1][1]
 
 
 def _contract_pair(
     backend: Backend,
-    left_modes: Modes,
-    left: Array,
-    right_modes: Modes,
-    right: Array,
+    dtype: DType,
+    first: tuple[Modes, Array],
+    second: tuple[Modes, Array],
     output: Modes,
 ) -> Array:
-    left_layout = (left_modes, left.shape, left.strides)
-    right_layout = (right_modes, right.shape, right.strides)
-    return _plan_pair(backend, left.dtype, left_layout, right_layout, output)(left, right)
+    # Converting only now means that a sliced operand is never converted whole.
+    left, right = _in_dtype(backend, first[1], dtype), _in_dtype(backend, second[1], dtype)
+    left_layout = (first[0], left.shape, left.strides)
+    right_layout = (second[0], right.shape, right.strides)
+    return _plan_pair(backend, dtype, left_layout, right_layout, output)(left, right)
 
 
 @lru_cache(maxsize=_PLAN_CACHE_SIZE)

@@ -5,7 +5,9 @@ on a CPU and does not batch on a GPU, while the Gram matrix t† t is one GEMM a
 factor is r. That squares the condition number, so the result is checked, and refined if need be.
 """
 
-from tnsp_gpu.backend import Array, Backend, DecompositionError
+import numpy as np
+
+from tnsp_gpu.backend import Array, Backend, DecompositionError, DType, NonFiniteError
 from tnsp_gpu.tensor.contraction import contract
 from tnsp_gpu.tensor.core import T, Tensor
 from tnsp_gpu.tensor.dtypes import epsilon, underflow
@@ -16,62 +18,91 @@ from tnsp_gpu.tensor.matrices import Matrices
 def gram_factor(tensor: T, rows: Legs, *, bond: str = "bond", batch: Legs = ()) -> T:
     """The `r` of `qr`, up to a unitary on `bond`. Columns may be zero or linearly dependent.
 
-    The squares of the elements must not overflow.
+    Relative to the largest singular value, the error is at worst about epsilon ** 0.75.
     """
     matrices = Matrices(tensor, rows, batch, bond)
     if matrices.rows.size <= matrices.columns.size:
         return matrices.right_factor(matrices.array)
+    if not matrices.array.size:
+        return matrices.right_factor(matrices.zeros(matrices.columns.size, matrices.columns.size))
     return matrices.right_factor(matrices.apply("gram_factor", _factor))
 
 
 def _factor(array: Array) -> Array:
     tall = Tensor(array, ("batch", "row", "column"))
     backend = tall._backend
-    try:
+    with np.errstate(over="ignore", invalid="ignore"):
         gram = _gram(tall)
-        factor, norms, pivot = _scaled_cholesky(backend, gram)
+    try:
+        factor, pivot = _scaled_cholesky(backend, gram.data, 0)
         # The factor's error is about epsilon / pivot.
         if pivot > epsilon(tall.dtype) ** 0.25:
-            return factor.data
-
-        # In the eigenbasis of the Gram matrix the columns are nearly orthogonal, and each is
-        # accurate relative to its own norm, however small. A second pass then loses nothing.
-        inverse = norms.reciprocal(0, ())
-        correlation = gram.scale(inverse, inverse.rename({"column": "bra"}))
-        basis = Tensor(backend.eigh(correlation.data)[1], ("batch", "column", "mode"))
-        rotated = contract(tall, basis * inverse, output=("batch", "row", "mode"))
-        factor, _, _ = _scaled_cholesky(backend, _gram(rotated.rename({"mode": "column"})))
-        back = basis.conj() * norms
-        return contract(
-            factor.rename({"column": "mode"}), back, output=("batch", "k", "column")
-        ).data
+            return factor
+    except DecompositionError:
+        pass  # dependent columns
+    except NonFiniteError:
+        return backend.qr(array)[1]  # it squares nothing, so it tells overflow from bad input
+    try:
+        return _refined(tall, gram)
     except DecompositionError:
         return backend.qr(array)[1]
+
+
+def _refined(tall: Tensor, gram: Tensor) -> Array:
+    """A second pass, in the eigenbasis of the Gram matrix.
+
+    There the columns are nearly orthogonal, and each is accurate relative to its own norm, however
+    small, so this pass loses nothing.
+    """
+    backend = tall._backend
+    squares = Tensor(gram.data.diagonal(0, 1, 2).real, ("batch", "column"))
+    if squares.max("column").min() < _smallest_safe_square(tall.dtype):
+        raise DecompositionError("the squares underflow")
+    norms = squares.where(squares >= underflow(tall.dtype)).sqrt()
+    inverse = norms.reciprocal(0, ())
+    correlation = gram.scale(inverse, inverse.rename({"column": "bra"}))
+    basis = Tensor(backend.eigh(correlation.data)[1], ("batch", "column", "mode"))
+    rotated = contract(tall, basis * inverse, output=("batch", "row", "mode"))
+    # The shift outweighs rounding, so that columns of pure noise cannot make Cholesky fail.
+    shift = 2 * tall.dim("column") * epsilon(tall.dtype)
+    upper, _ = _scaled_cholesky(backend, _gram(rotated.rename({"mode": "column"})).data, shift)
+    factor = Tensor(upper, ("batch", "k", "mode"))
+    return contract(factor, basis.conj() * norms, output=("batch", "k", "column")).data
 
 
 def _gram(tall: Tensor) -> Tensor:
     return contract(tall.conj().rename({"column": "bra"}), tall, output=("batch", "bra", "column"))
 
 
-def _scaled_cholesky(backend: Backend, gram: Tensor) -> tuple[Tensor, Tensor, float]:
-    """The factor, the norms of the columns, and the smallest pivot relative to its column.
+def _smallest_safe_square(dtype: DType) -> float:
+    """Beside a column of this squared norm, one that underflows is below the rounding error."""
+    return underflow(dtype) / epsilon(dtype) ** 2
 
-    This runs once in every bond update, so it works on the arrays.
+
+def _scaled_cholesky(backend: Backend, gram: Array, shift: float) -> tuple[Array, float]:
+    """The upper factor, and the smallest pivot relative to its column's norm.
+
+    The diagonal is first raised by the fraction `shift`. The pivot is 0 if underflow has spoilt a
+    matrix. This runs once in every bond update, so it works on the arrays.
     """
-    size, dtype = gram.shape[1], gram.dtype
-    squares = gram.data.diagonal(0, 1, 2).real
+    size = gram.shape[1]
+    squares = gram.diagonal(0, 1, 2).real
     # A column whose squares underflow is treated as zero, and gets a unit pivot.
-    empty = backend.binary("less", squares, underflow(dtype))
-    shift = backend.where(empty, 1, backend.binary("multiply", squares, 2 * size * epsilon(dtype)))
-    shifted = backend.copy(gram.data)
-    backend.accumulate(backend.reshape(shifted, (-1, size * size))[:, :: size + 1], shift)
+    empty = backend.binary("less", squares, underflow(gram.dtype))
+    added = backend.astype(empty, squares.dtype)
+    if shift:
+        added = backend.binary("add", added, backend.binary("multiply", squares, shift))
+    shifted = backend.copy(gram)
+    backend.accumulate(backend.reshape(shifted, (-1, size * size))[:, :: size + 1], added)
     lower = backend.cholesky(shifted)
 
     norms = backend.unary("sqrt", backend.where(empty, 1, squares))
     pivots = backend.binary("true_divide", lower.diagonal(0, 1, 2).real, norms)
-    factor = Tensor(backend.where(empty[:, :, None], 0, lower), ("batch", "column", "k")).conj()
-    return (
-        factor.permute("batch", "k", "column"),
-        Tensor(backend.where(empty, 0, norms), ("batch", "column")),
-        float(backend.to_host(backend.reduce("min", pivots, (0, 1)))),
-    )
+    largest = backend.reduce("max", squares, (1,))
+    spoilt = backend.binary("less", largest, _smallest_safe_square(gram.dtype))
+    pivot = backend.reduce("min", backend.where(spoilt[:, None], 0, pivots), (0, 1))
+
+    lower = backend.where(empty[:, :, None], 0, lower)
+    if gram.dtype.kind == "c":
+        lower = backend.unary("conjugate", lower)
+    return lower.transpose(0, 2, 1), float(backend.to_host(pivot))

@@ -3,6 +3,7 @@
 Both solvers build an orthonormal Krylov basis, and restart it from the best Ritz vectors. They stop
 when the basis spans an invariant subspace, so an exact start vector costs one application. As in
 any Krylov method, eigenvectors that are orthogonal to the start are found only by accident.
+That includes all but one vector of a degenerate level.
 """
 
 import warnings
@@ -19,6 +20,7 @@ from tnsp_gpu.tensor.contraction import contract
 from tnsp_gpu.tensor.core import Tensor
 from tnsp_gpu.tensor.creation import random, zeros
 from tnsp_gpu.tensor.dtypes import common_dtype, complex_dtype, epsilon, floating_dtype
+from tnsp_gpu.tensor.storage import require_tensors
 
 LinearMap = Callable[[Tensor], Tensor]
 Which = Literal["smallest", "largest", "magnitude"]
@@ -96,6 +98,7 @@ class _Basis:
     """Orthonormal vectors v and a small matrix h, with A v[j] = Σ h[i, j] v[i] for j < length."""
 
     def __init__(self, apply: LinearMap, start: Tensor, count: int, size: int) -> None:
+        require_tensors(start)
         if not 1 <= count <= start.size:
             raise ValueError(f"count must be from 1 to the {start.size} elements of the start")
         norm = start.norm()
@@ -121,7 +124,8 @@ class _Basis:
         self.applications += 1
         self.length += 1
         self.vectors = self.vectors.astype(common_dtype(self.vectors.dtype, image.dtype))
-        rest, overlaps = self._orthogonalised(image)
+        with np.errstate(invalid="ignore"):
+            rest, overlaps = self._orthogonalised(image)
         norm = rest.norm()
         if not np.isfinite(norm):
             raise NonFiniteError("the linear map returned NaN or infinity")
@@ -166,6 +170,7 @@ class _Basis:
         return self.template._like(data, self.template.names)
 
     def _flat(self, tensor: Tensor) -> Tensor:
+        require_tensors(tensor)
         self.template._require_same_device(tensor)
         legs = (self.template.names, self.template.shape), (tensor.names, tensor.shape)
         data = same_legs(*legs)[1].view(tensor._as(floating_dtype(tensor.dtype)))
@@ -203,9 +208,12 @@ def _solve(
             continue
         values, vectors = _ritz_pairs(basis, hermitian, which)
         coupling = basis.matrix[basis.length, : basis.length]
-        scale = np.linalg.norm(basis.matrix, axis=0).max() or 1.0
+        scale = np.hypot.reduce(np.abs(basis.matrix)).max() or 1.0  # squares could underflow
         residual = float(np.abs(coupling @ vectors[:, :count]).max() / scale)
         converged = residual <= tolerance or basis.length == basis.template.size
+        # The image of a start with eigenvalue 0 is rounding noise, which has no symmetry.
+        if hermitian and (basis.length > 1 or converged):
+            _require_hermitian(basis)
         if converged or basis.applications >= max_applications:
             break
         if basis.length == basis.capacity:
@@ -229,15 +237,18 @@ def _solve(
     )
 
 
+def _require_hermitian(basis: _Basis) -> None:
+    matrix = basis.matrix[: basis.length, : basis.length]
+    asymmetry = np.abs(matrix - matrix.conj().T).max()
+    if asymmetry > epsilon(basis.vectors.dtype) ** 0.25 * np.abs(basis.matrix).max():
+        raise ValueError("lanczos needs a Hermitian map, and this one is not; use arnoldi")
+
+
 def _ritz_pairs(basis: _Basis, hermitian: bool, which: Which) -> tuple[NDArray[Any], NDArray[Any]]:
     """The eigenpairs of the small matrix, best first."""
     matrix = basis.matrix[: basis.length, : basis.length]
     if basis.is_real:
         matrix = matrix.real
-    if hermitian:
-        asymmetry = np.abs(matrix - matrix.conj().T).max()
-        if asymmetry > epsilon(basis.vectors.dtype) ** 0.25 * np.abs(basis.matrix).max():
-            raise ValueError("lanczos needs a Hermitian map, and this one is not; use arnoldi")
     values, vectors = np.linalg.eigh(matrix) if hermitian else np.linalg.eig(matrix)
     keys = {"smallest": values.real, "largest": -values.real, "magnitude": -np.abs(values)}
     order = np.argsort(keys[which], kind="stable")

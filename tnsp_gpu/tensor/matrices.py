@@ -80,7 +80,9 @@ class Matrices(Generic[T]):
         try:
             return routine(self.array)
         except (NonFiniteError, DecompositionError) as error:
-            raise type(error)(f"{operation} of {self.source._legs()}: {error}") from None
+            # A routine that decomposes tensors of its own must not show their legs to the user.
+            reason = error.__cause__ if isinstance(error.__cause__, type(error)) else error
+            raise type(error)(f"{operation} of {self.source._legs()}: {reason}") from reason
 
     def zeros(self, *shape: int) -> Array:
         return self.backend.full((self.batch.size, *shape), 0, self.array.dtype)
@@ -98,10 +100,6 @@ class Matrices(Generic[T]):
     def spectrum(self, array: Array) -> T:
         """Legs: batch, bond."""
         return self._tensor(array, (self.bond,), array.shape[1:])
-
-    def per_matrix(self, array: Array) -> T:
-        """Legs: batch."""
-        return self._tensor(array, (), ())
 
     def like_source(self, array: Array) -> T:
         """Legs: those of the tensor, in its order."""

@@ -27,6 +27,8 @@ class Network(NamedTuple):
     inputs: tuple[Modes, ...]
     output: Modes
     sizes: tuple[int, ...]
+    converted: tuple[int, ...] = ()
+    """The inputs that must be copied into the result's data type."""
 
 
 def label_network(operands: Operands, pairs: Pairs, output: Names | None) -> tuple[Network, Names]:

@@ -1,6 +1,6 @@
 """The order in which to contract a network, and the modes to slice so that it fits in memory."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import combinations
@@ -15,6 +15,7 @@ Path = tuple[tuple[int, int], ...]
 _EXHAUSTIVE_OPERANDS = 4  # at most 18 orders, which is quicker than importing the optimiser
 _OPTIMAL_OPERANDS = 9
 _MEMORY_WEIGHT = 32  # multiply-adds that take as long as writing and reading one element
+_STEP_COST = 500_000  # multiply-adds that take as long as the interpreter needs for one step
 _MAX_SLICING_OVERHEAD = 1000
 
 
@@ -30,6 +31,7 @@ class Schedule(NamedTuple):
     steps: tuple[Step, ...]
     chunks: tuple[tuple[int, int], ...]
     """Each sliced mode, with the length of its ranges."""
+    slices: int
     multiplications: int
     peak: int
     """The most elements held at once, with the result and scratch copies but not the inputs."""
@@ -52,27 +54,45 @@ def fitted_schedule(network: Network, limit: int) -> Schedule:
 
     Modes are halved rather than fixed to one value, so that the matrix products stay large.
     """
-    schedule = whole = best_schedule(network)
-    while schedule.peak > limit:
-        chunks = dict(schedule.chunks)
-        pressure = _pressure(network, schedule)
-        options = []
-        for mode, size in enumerate(network.sizes):
-            if chunks.get(mode, size) > 1:
-                option = _schedule(
-                    network, whole.steps, chunks | {mode: -(-chunks.get(mode, size) // 2)}
-                )
-                relief = 1 - _pressure(network, option) / pressure
-                overhead = option.multiplications / schedule.multiplications - 1
-                if relief > 0.01:
-                    options.append((relief / (overhead + 0.05), option))
-        if not options:
+    schedule = smallest = best_schedule(network)
+    affordable = _MAX_SLICING_OVERHEAD * _sliced_time(schedule)
+    while smallest.peak > limit:
+        halved = _best_halving(network, schedule)
+        if halved is None or _sliced_time(halved) > affordable:
             break
-        best = max(options, key=lambda scored: scored[0])[1]
-        if best.multiplications > _MAX_SLICING_OVERHEAD * whole.multiplications:
-            break
-        schedule = best
-    return schedule
+        schedule = halved
+        if schedule.peak < smallest.peak:
+            smallest = schedule
+    return smallest
+
+
+def _best_halving(network: Network, schedule: Schedule) -> Schedule | None:
+    """Halve the mode that shrinks the large tensors most for the time that it adds.
+
+    The measure is the sum of the squared volumes. Unlike the peak, it falls when any one of the
+    largest tensors shrinks.
+    """
+    chunks = dict(schedule.chunks)
+    nodes = (*network.inputs, *(step.modes for step in schedule.steps))
+    squares = [volume**2 for volume in _volumes(network, schedule)]
+    total = sum(squares) or 1
+    shares: defaultdict[int, float] = defaultdict(float)
+    for modes, square in zip(nodes, squares, strict=True):
+        for mode in modes:
+            shares[mode] += square / total
+
+    best, best_score = None, 0.0
+    for mode, share in shares.items():
+        length = chunks.get(mode, network.sizes[mode])
+        if length < 2 or share < 0.01:
+            continue
+        half = -(-length // 2)
+        option = _schedule(network, schedule.steps, chunks | {mode: half})
+        overhead = max(_sliced_time(option) / _sliced_time(schedule) - 1, 0)
+        score = share * (1 - (half / length) ** 2) / (overhead + 0.05)
+        if score > best_score:
+            best, best_score = option, score
+    return best
 
 
 def _all_paths(nodes: tuple[int, ...], next_node: int) -> Iterator[Path]:
@@ -136,11 +156,12 @@ def _schedule(network: Network, steps: tuple[Step, ...], chunks: dict[int, int])
     for node, step in enumerate(steps, first_result):
         operands = (step.left, step.right)
         held += volumes[node]
-        peak = max(peak, held + sum(volumes[operand] for operand in operands))
+        copies = sum(volumes[o] * (2 if o in network.converted else 1) for o in operands)
+        peak = max(peak, held + copies)
         held -= sum(volumes[operand] for operand in operands if operand >= first_result)
         multiplications += prod(sizes[mode] for mode in {*nodes[step.left], *nodes[step.right]})
     slices = prod(-(-network.sizes[mode] // length) for mode, length in chunks.items())
-    return Schedule(steps, tuple(sorted(chunks.items())), multiplications * slices, peak)
+    return Schedule(steps, tuple(sorted(chunks.items())), slices, multiplications * slices, peak)
 
 
 def _volumes(network: Network, schedule: Schedule) -> list[int]:
@@ -153,6 +174,5 @@ def _time(network: Network, schedule: Schedule) -> int:
     return schedule.multiplications + _MEMORY_WEIGHT * sum(_volumes(network, schedule))
 
 
-def _pressure(network: Network, schedule: Schedule) -> int:
-    """Dominated by the largest tensors. Unlike the peak, it falls when any one of them shrinks."""
-    return sum(volume**2 for volume in _volumes(network, schedule))
+def _sliced_time(schedule: Schedule) -> int:
+    return schedule.multiplications + _STEP_COST * len(schedule.steps) * schedule.slices

@@ -1,6 +1,8 @@
 """A few singular values of a large matrix, by subspace iteration from a random start."""
 
-from tnsp_gpu.backend import Array
+from math import isfinite
+
+from tnsp_gpu.backend import Array, NonFiniteError
 from tnsp_gpu.tensor.contraction import contract
 from tnsp_gpu.tensor.core import T, Tensor
 from tnsp_gpu.tensor.creation import random
@@ -47,6 +49,9 @@ def randomized_svd(
 
     def sketched(array: Array) -> tuple[Array, Array, Array, Array]:
         matrix = Tensor(array, ("batch", "row", "column"))
+        whole = matrix.norm(("row", "column"))
+        if not isfinite(whole.max()):
+            raise NonFiniteError("the input is not finite: it holds NaN or infinity")
         probe = random(
             {"column": array.shape[2], "k": width},
             dtype=array.dtype,
@@ -63,7 +68,7 @@ def randomized_svd(
                 probe, _ = qr(adjoint, "column", bond="k", batch="batch")
         u, s, v = svd(projected, "k", bond="value", batch="batch")
         u = contract(basis, u, output=("batch", "row", "value"))
-        whole, seen = matrix.norm(("row", "column")), s.norm("value")
+        seen = s.norm("value")
         unseen = (whole - seen).maximum(0).sqrt() * (whole + seen).sqrt()
         return u.data, s.data, v.data, unseen.data
 

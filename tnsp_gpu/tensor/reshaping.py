@@ -27,7 +27,7 @@ from tnsp_gpu.tensor.legs import (
     other_axes,
 )
 from tnsp_gpu.tensor.sampling import Seed, uniform
-from tnsp_gpu.tensor.storage import Stored
+from tnsp_gpu.tensor.storage import Stored, require_tensors
 
 
 class Reshapable(Stored):
@@ -121,16 +121,18 @@ class Reshapable(Stored):
 
     def select(self, positions: Mapping[Any, int | slice]) -> Self:
         """A view of part of the tensor: an index removes its leg, and a slice keeps it."""
-        shape = self._data.shape
-        chosen: list[int | slice] = [slice(None)] * len(shape)
-        axes = find_axes(self._names, shape, [self.axis(leg) for leg in positions])
-        for axis, position in zip(axes, positions.values(), strict=True):
+        chosen: list[int | slice] = [slice(None)] * self.ndim
+        for axis, position in zip(self._distinct_axes(positions), positions.values(), strict=True):
             if not isinstance(position, slice):
                 position = index(position)
                 self._check_range(axis, position, position)
             chosen[axis] = position
         names = tuple(n for n, c in zip(self._names, chosen, strict=True) if isinstance(c, slice))
         return self._like(self._data[(*chosen, ...)], names)
+
+    def _distinct_axes(self, legs: Iterable[Leg]) -> tuple[int, ...]:
+        """One axis for each leg: an owner is no leg here."""
+        return find_axes(self._names, self._data.shape, [self.axis(leg) for leg in legs])
 
     def take(self, leg: Leg, positions: Sequence[int] | Stored) -> Self:
         """Copy the slices of `leg` at `positions`.
@@ -144,14 +146,16 @@ class Reshapable(Stored):
 
     def put(self, leg: Leg, positions: Sequence[int] | Stored, values: Stored) -> Self:
         """A copy in which `take(leg, positions)` is `values`. The positions must be distinct."""
+        require_tensors(values)
         self._require_same_device(values)
-        if values.dtype != self.dtype:
+        if values.dtype != self.dtype and not values.dtype.kind == self.dtype.kind == "U":
             raise DTypeError(f"cannot put {values.dtype} values in a {self.dtype} tensor")
         axis = self.axis(leg)
         names, vector = self._positions(axis, positions)
         shape = (*self.shape[:axis], vector.size, *self.shape[axis + 1 :])
         _, placement = same_legs((names, shape), (values._names, values.shape))
-        data = self._backend.copy(self._data)
+        longer_strings = values.dtype.itemsize > self.dtype.itemsize
+        data = self.astype(values.dtype)._data if longer_strings else self._backend.copy(self._data)
         self._backend.assign(data, (*[slice(None)] * axis, vector), placement.view(values._data))
         return self._like(data, self._names)
 
@@ -186,7 +190,7 @@ class Reshapable(Stored):
         seed: Seed = None,
     ) -> Self:
         """Grow legs to `sizes`. New elements are zero, or uniform in [-noise, noise)."""
-        grown = {self.axis(leg): index(size) for leg, size in sizes.items()}
+        grown = dict(zip(self._distinct_axes(sizes), map(index, sizes.values()), strict=True))
         shape: Shape = tuple(grown.get(axis, size) for axis, size in enumerate(self.shape))
         if any(new < old for new, old in zip(shape, self.shape, strict=True)):
             raise LegError(

@@ -1,8 +1,9 @@
 """A tensor's state, and the ways in and out of it: construction, conversion, devices, printing."""
 
 from collections.abc import Iterable
-from types import MappingProxyType
-from typing import Any, Self
+from functools import cached_property
+from types import MappingProxyType, MemberDescriptorType
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +37,18 @@ class Stored:
     _data: Array
     _fusions: Fusions
     _names: Names
+    _added_slots: ClassVar[tuple[str, ...]] = ()
+    _has_attributes: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._added_slots = tuple(
+            name
+            for base in cls.__mro__
+            for name, member in vars(base).items()
+            if isinstance(member, MemberDescriptorType) and base is not Stored
+        )
+        cls._has_attributes = bool(cls._added_slots or cls.__dictoffset__)
 
     def __init__(
         self,
@@ -70,9 +83,22 @@ class Stored:
         if fusions is None:
             fusions = self._fusions and self._fusions_among(names, data.shape)
         tensor._fusions = fusions
-        if type(self).__dictoffset__:  # a subclass, whose own attributes carry over
-            tensor.__dict__.update(self.__dict__)
+        if self._has_attributes:
+            tensor._set_attributes(self._attributes())
         return tensor
+
+    def _attributes(self) -> dict[str, Any]:
+        """What a subclass has added, in slots or in its dictionary."""
+        slots = {name: getattr(self, name) for name in self._added_slots if hasattr(self, name)}
+        return {**getattr(self, "__dict__", {}), **slots}
+
+    def _set_attributes(self, attributes: dict[str, Any]) -> None:
+        """Cached properties stay behind, because they describe the old data."""
+        for name, value in attributes.items():
+            if name in self._added_slots:
+                object.__setattr__(self, name, value)
+            elif not isinstance(getattr(type(self), name, None), cached_property):
+                self.__dict__[name] = value
 
     def _fusions_among(self, names: Names, shape: Shape) -> Fusions:
         legs = set(zip(names, shape, strict=True))
@@ -178,6 +204,9 @@ class Stored:
             raise DTypeError(f"{value} has an imaginary part; take .real to drop it")
         return float(value.real if isinstance(value, complex) else value)
 
+    def __int__(self) -> int:
+        return int(float(self) if self.dtype.kind == "c" else self.item())
+
     def __complex__(self) -> complex:
         return complex(self.item())
 
@@ -185,13 +214,12 @@ class Stored:
         return bool(self.item())
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._data, self._names, dict(self._fusions), getattr(self, "__dict__", {})
+        return self._data, self._names, dict(self._fusions), self._attributes()
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._data, self._names, self._fusions, attributes = state
         self._backend = backend_of(self._data)
-        if attributes:
-            self.__dict__.update(attributes)
+        self._set_attributes(attributes)
 
     def __repr__(self) -> str:
         kind = "str" if self.dtype.kind == "U" else self.dtype.name
@@ -202,6 +230,15 @@ class Stored:
         if 0 < self.size <= _PRINTED_ELEMENTS:
             text += "\n" + np.array2string(self.numpy(), precision=6, suppress_small=False)
         return text
+
+
+def require_tensors(*values: object) -> None:
+    for value in values:
+        if not isinstance(value, Stored):
+            raise TypeError(
+                f"expected a tensor, not {type(value).__name__}; "
+                "wrap an array in Tensor(array, names)"
+            )
 
 
 def _moved(source: Backend, array: Array, target: Backend) -> tuple[Backend, Array]:

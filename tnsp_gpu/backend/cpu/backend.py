@@ -14,6 +14,8 @@ from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
 
 HostArray = NDArray[Any]
 
+_SUMMED_RUN = 1 << 13  # a running sum of many more terms loses digits in single precision
+
 
 class CpuBackend:
     """See `Backend` for what each method does. `np.asarray` keeps 0-d results arrays."""
@@ -141,4 +143,8 @@ def _sum_of_squares(array: HostArray, axes: tuple[int, ...]) -> HostArray:
         return np.zeros(kept_shape, array.real.dtype)
     rows = arrays.reshape(array.transpose(kept + summed), (*kept_shape, -1))
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.asarray(np.vecdot(rows, rows).real)
+        if rows.shape[-1] < 2 * _SUMMED_RUN:
+            return np.asarray(np.vecdot(rows, rows).real)
+        whole = rows.shape[-1] // _SUMMED_RUN * _SUMMED_RUN
+        runs, rest = rows[..., :whole].reshape(*kept_shape, -1, _SUMMED_RUN), rows[..., whole:]
+        return np.asarray((np.vecdot(runs, runs).sum(-1) + np.vecdot(rest, rest)).real)

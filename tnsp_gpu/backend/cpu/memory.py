@@ -62,8 +62,11 @@ def _headroom(folder: Path, limit_file: str, usage_file: str, cache_key: str) ->
     try:
         limit = int((folder / limit_file).read_text())
         usage = int((folder / usage_file).read_text())
-        statistics = (folder / "memory.stat").read_text().split()
     except (OSError, ValueError):  # no such group here, or a limit of "max"
         return None
-    cache = int(statistics[statistics.index(cache_key) + 1]) if cache_key in statistics else 0
+    try:
+        statistics = (folder / "memory.stat").read_text().split()
+        cache = int(statistics[statistics.index(cache_key) + 1])
+    except (OSError, ValueError):  # some sandboxes enforce a limit and keep no statistics
+        cache = 0
     return max(limit - usage + cache, 0)

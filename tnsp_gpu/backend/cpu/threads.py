@@ -9,6 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -56,9 +57,9 @@ def limit_threads(count: int) -> Iterator[None]:
 
 def parallel_map(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
     """`work` on each piece, in any order. It should spend its time outside the interpreter."""
-    threads = thread_count()
+    threads = min(thread_count(), len(pieces))
     # A second caller must not save and restore the thread count in the middle of the first.
-    if min(threads, len(pieces)) < 2 or not _sharing.acquire(blocking=False):
+    if threads < 2 or not _sharing.acquire(blocking=False):
         return [work(piece) for piece in pieces]
 
     queue = iter(list(enumerate(pieces)))
@@ -74,7 +75,8 @@ def parallel_map(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> li
 
     try:
         with limit_threads(1):
-            helpers = [_pool().submit(drain) for _ in range(min(threads, len(pieces)) - 1)]
+            # The context holds the caller's `numpy.errstate`.
+            helpers = [_pool().submit(copy_context().run, drain) for _ in range(threads - 1)]
             try:
                 drain()
             finally:
