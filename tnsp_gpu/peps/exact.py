@@ -1,0 +1,174 @@
+"""Exact density matrices of a finite PEPS, by the cheaper of two methods.
+
+A lattice of few sites is contracted into its wave function, of size d^sites. A narrow lattice of
+any length is swept site by site, with ket and bra together, at a cost of D^(2 × width).
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.request import Contracted, Request
+from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.physics import Lattice
+from tnsp_gpu.tensor import Tensor, contract, contraction_cost, ones
+
+_MAX_WAVE_FUNCTION = 2**36
+
+Groups = set[tuple[int, ...]]
+Reduced = Iterator[tuple[tuple[int, ...], NDArray[Any]]]
+
+
+class _Plan(NamedTuple):
+    cost: Cost
+    order: Sequence[int] | None
+    """The sites in the order of the sweep, or None to form the wave function."""
+
+
+def objection(lattice: Lattice, request: Request) -> str | None:
+    return "an infinite lattice cannot be contracted exactly" if lattice.is_infinite else None
+
+
+def cost(shape: StateShape, request: Request) -> Cost:
+    return _plan(shape, _groups(shape.lattice, request), request.memory).cost
+
+
+def contractions(state: NetworkState, request: Request) -> Iterator[Contracted]:
+    lattice, memory = state.lattice, request.memory
+    groups = _groups(lattice, request)
+    order = _plan(StateShape.of(state), groups, memory).order
+    kets = [tensor / tensor.norm() for tensor in state.tensors()]
+    found = dict(
+        _from_wave_function(kets, groups, memory) if order is None else _swept(kets, groups, order)
+    )
+    yield Contracted(
+        request.collect(
+            lattice, state.phys_dim, lambda site: found[site,], lambda pair: found[pair.sites]
+        )
+    )
+
+
+def _groups(lattice: Lattice, request: Request) -> Groups:
+    pairs = {pair.sites for pair in request.pairs(lattice)}
+    return {(site,) for site in range(lattice.site_count)} | pairs
+
+
+def _plan(shape: StateShape, groups: Groups, memory: int) -> _Plan:
+    lattice = shape.lattice
+    by_rows = range(lattice.site_count)
+    by_columns = sorted(by_rows, key=lambda site: lattice.position(site)[1])
+    plans = [_Plan(_sweep_cost(shape, groups, order), order) for order in (by_rows, by_columns)]
+    if lattice.site_count <= 64 and shape.phys_dim**lattice.site_count <= _MAX_WAVE_FUNCTION:
+        plans.append(_Plan(_wave_function_cost(shape, groups, memory), None))
+    fitting = [plan for plan in plans if plan.cost.peak_bytes <= memory]
+    if fitting:
+        return min(fitting, key=lambda plan: plan.cost.flops)
+    return min(plans, key=lambda plan: plan.cost.peak_bytes)
+
+
+def _wave_function_cost(shape: StateShape, groups: Groups, memory: int) -> Cost:
+    lattice = shape.lattice
+    operands = [
+        {f"bond.{end.bond}": shape.bond_sizes[end.bond] for end in ends}
+        | {f"phys.{site}": shape.phys_dim}
+        for site, ends in enumerate(lattice.ends)
+    ]
+    size = shape.phys_dim**lattice.site_count
+    # Each density matrix permutes the wave function, which takes as long as many operations.
+    reading = Cost(len(groups) * size * 100 * shape.flops_per_product, 3 * size * shape.itemsize)
+    if len(operands) == 1:
+        return reading
+    network = contraction_cost(
+        operands, dtype=shape.dtype, memory_limit=_network_limit(size * shape.itemsize, memory)
+    )
+    return Cost(reading.flops + network.flops, max(reading.peak_bytes, network.peak_bytes))
+
+
+def _network_limit(wave_function_bytes: int, memory: int) -> int:
+    return max(memory, 2 * wave_function_bytes, 1)
+
+
+def _from_wave_function(kets: list[Tensor], groups: Groups, memory: int) -> Reduced:
+    size = prod(ket.shape[-1] for ket in kets) * kets[0].dtype.itemsize
+    psi = contract(*kets, memory_limit=_network_limit(size, memory))
+    psi = psi / (psi.norm() or 1)
+    for sites in groups:
+        legs = [f"phys.{site}" for site in sites]
+        others = [name for name in psi.names if name and name not in legs]
+        ket = psi.permute(*legs, *others).contiguous()
+        yield sites, contract(ket, ket.conj().rename({leg: leg + "*" for leg in legs})).numpy()
+        del ket
+
+
+def _sweep_cost(shape: StateShape, groups: Groups, order: Sequence[int]) -> Cost:
+    d, reach = shape.phys_dim, _reach(groups, order)
+    frontier, stored, largest, products = 1, 0, 0, 0
+    carried: list[int] = []
+    done: set[int] = set()
+    for place, site in enumerate(order):
+        ends = shape.lattice.ends[site]
+        closed = prod(shape.bond_sizes[end.bond] for end in ends if end.neighbour in done)
+        opened = prod(shape.bond_sizes[end.bond] for end in ends if end.neighbour not in done)
+        done.add(site)
+        before, frontier = frontier, frontier // closed**2 * opened**2
+        half_way = before // closed * opened * d
+        carried = [last for last in carried if last >= place] + [reach[site]]
+        products += (2 + 2 * d * d * len(carried)) * half_way * (closed + opened)
+        largest = max(largest, d * d * (2 * before + 2 * half_way + 2 * frontier))
+        stored += frontier
+        if stored.bit_length() > 100:
+            break  # hopeless, and the numbers only get longer
+    return Cost(products * shape.flops_per_product, (stored + largest) * shape.itemsize)
+
+
+def _reach(groups: Groups, order: Sequence[int]) -> dict[int, int]:
+    """For each site, the last place in the sweep at which it has a partner."""
+    places = {site: place for place, site in enumerate(order)}
+    reach = dict(places)
+    for sites in groups:
+        earliest = min(sites, key=places.__getitem__)
+        reach[earliest] = max(reach[earliest], *(places[site] for site in sites))
+    return reach
+
+
+def _swept(kets: list[Tensor], groups: Groups, order: Sequence[int]) -> Reduced:
+    """Everything after each site is stored. A site is left open and carried to its partners."""
+
+    def bra(site: int, traced: bool) -> Tensor:
+        names = kets[site].names[: -1 if traced else None]
+        return kets[site].conj().rename({name: f"{name}*" for name in names})
+
+    def absorbed(block: Tensor, site: int, traced: bool = True) -> Tensor:
+        block = contract(contract(block, kets[site]), bra(site, traced))
+        return block / (block.norm() or 1)
+
+    def closed(block: Tensor, sites: tuple[int, ...]) -> NDArray[Any]:
+        return block.numpy([f"phys.{site}{star}" for star in ("", "*") for site in sites])
+
+    before = ones((), dtype=kets[0].dtype, device=kets[0].device)
+    after = [before]
+    for site in reversed(order[1:]):
+        after.append(absorbed(after[-1], site))
+    after.reverse()
+
+    pairs: dict[frozenset[int], list[tuple[int, ...]]] = defaultdict(list)
+    for sites in groups:
+        pairs[frozenset(sites)].append(sites)
+    reach = _reach(groups, order)
+    for place, site in enumerate(order):
+        carried = absorbed(before, site, traced=False)
+        yield (site,), closed(contract(carried, after[place]), (site,))
+        before = carried.trace({f"phys.{site}": f"phys.{site}*"})
+        for later in range(place + 1, reach[site] + 1):
+            other = order[later]
+            if wanted := pairs.get(frozenset((site, other))):
+                rest = contract(after[later], bra(other, traced=False))
+                block = contract(contract(carried, kets[other]), rest)
+                yield from ((sites, closed(block, sites)) for sites in wanted)
+                del rest
+            if later < reach[site]:
+                carried = absorbed(carried, other)

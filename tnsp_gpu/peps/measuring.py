@@ -1,0 +1,220 @@
+"""Measuring a state: choosing a method of contraction, and reading off its results."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from tnsp_gpu.backend import OutOfMemoryError, get_backend
+from tnsp_gpu.peps import exact, local
+from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Method, Request
+from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.physics import DensityMatrices, Lattice, Model
+from tnsp_gpu.spelling import choose
+from tnsp_gpu.units import format_bytes, parse_bytes
+
+METHODS: dict[str, Method] = {"exact": exact, "local": local}
+"""From the most reliable to the least, which is the order in which "auto" tries them."""
+WITH_CHI = ("boundary_mps", "ctmrg")
+DEFAULT_SWEEPS = 300
+DEFAULT_TOLERANCE = 1e-8
+
+_AFFORDABLE_FLOPS = 5e11  # "auto" contracts exactly up to here, or further if nothing else suits
+_PATIENT_FLOPS = 5e13
+
+
+@dataclass(frozen=True)
+class Measurement:
+    contraction: str
+    chi: int | None
+    energy_per_site: float
+    energy: float | None
+    """None on an infinite lattice."""
+    is_estimate: bool
+    """True if only the bond weights stood for the environment."""
+    converged: bool
+    correlation_length: float | None
+    """In cells, along a row. Only CTMRG gives it."""
+    density_matrices: DensityMatrices = field(repr=False)
+
+    def expectation(self, operator: str | ArrayLike) -> list[float]:
+        """The value of an operator, such as "Sz", on each site."""
+        return self.density_matrices.expectation(operator)
+
+    def correlation(self, first: str | ArrayLike, second: str | ArrayLike) -> list[float]:
+        """⟨first second⟩ on the pairs of `lattice.line(distance)`."""
+        return self.density_matrices.correlation(first, second)
+
+
+class MeasurementPlan(NamedTuple):
+    contraction: str
+    request: Request
+    cost: Cost
+
+
+class TooLargeError(OutOfMemoryError):
+    """A measurement does not fit, and `advice` says what would."""
+
+    def __init__(self, what: str, needed: int, available: int, advice: str) -> None:
+        super().__init__(
+            f"{what} needs {format_bytes(needed)}, and {format_bytes(available)} can be had. "
+            + advice
+        )
+        self.what, self.needed, self.advice = what, needed, advice
+
+
+def measure(
+    state: NetworkState,
+    model: Model,
+    *,
+    contraction: str = "auto",
+    chi: int | None = None,
+    sweeps: int = DEFAULT_SWEEPS,
+    tolerance: float = DEFAULT_TOLERANCE,
+    distance: int = 0,
+    memory_limit: int | str | None = None,
+) -> Measurement:
+    """The energy and the density matrices of a state, computed in double precision.
+
+    `contraction` is "exact", "boundary_mps", "ctmrg", "local", or "auto" for the best that fits.
+    `sweeps` and `tolerance` bound the iterations of "ctmrg" and "local". A `distance` adds
+    correlations along a row. `memory_limit` bounds what is allocated.
+    """
+    state.require_spin(model)
+    memory = get_backend(state.device).available_memory()
+    if memory_limit is not None:
+        memory = min(memory, parse_bytes(memory_limit))
+    chis = () if chi is None else (chi,)
+    request = Request(tuple(model.pair_operators), distance, chis, sweeps, tolerance, memory)
+    plan = plan_measurement(StateShape.of(state), contraction, request)
+    *_, last = measurements(state, model, plan)
+    assert isinstance(last, Measurement)
+    return last
+
+
+def measurements(
+    state: NetworkState, model: Model, plan: MeasurementPlan
+) -> Iterator[EnvironmentSweep | Measurement]:
+    """Records of progress, with a measurement after each value of χ."""
+    lattice = state.lattice
+    state = state.astype(StateShape.of(state).in_double_precision().dtype)
+    for record in METHODS[plan.contraction].contractions(state, plan.request):
+        if not isinstance(record, Contracted):
+            yield record
+            continue
+        energy = record.density_matrices.energy(model)
+        yield Measurement(
+            contraction=plan.contraction,
+            chi=record.chi,
+            energy_per_site=energy / lattice.site_count,
+            energy=None if lattice.is_infinite else energy,
+            is_estimate=plan.contraction == "local",
+            converged=record.converged,
+            correlation_length=record.correlation_length,
+            density_matrices=record.density_matrices,
+        )
+
+
+def plan_measurement(shape: StateShape, contraction: str, request: Request) -> MeasurementPlan:
+    """Check the request, and settle the method and χ. `request.chis` may be empty."""
+    contraction = choose(contraction, ("auto", *METHODS), "contraction")
+    if min(request.chis, default=1) < 1 or request.sweeps < 1 or request.distance < 0:
+        raise ValueError("chi and sweeps must be at least 1, and distance at least 0")
+    if not request.tolerance > 0:
+        raise ValueError(f"tolerance must be above 0, not {request.tolerance}")
+    request.pairs(shape.lattice)  # refuses ranges and distances that the lattice lacks
+    suitable = _suitable(shape.lattice, contraction, request)
+
+    double = shape.in_double_precision()
+    converted = 2 * double.state_bytes
+    request = replace(request, memory=max(request.memory - converted, 0))
+    plans = [_planned(double, name, request) for name in suitable]
+    fitting = [plan for plan in plans if plan.cost.peak_bytes <= request.memory]
+    if contraction == "auto":
+        controlled = [plan for plan in plans if plan.contraction in WITH_CHI]
+        patience = (
+            _AFFORDABLE_FLOPS if any(plan in fitting for plan in controlled) else _PATIENT_FLOPS
+        )
+        # An estimate is no substitute where a controlled method only lacks memory.
+        excluded = ["local"] if controlled else []
+        fitting = [plan for plan in fitting if plan.contraction not in excluded]
+        if (
+            len(fitting) > 1
+            and fitting[0].contraction == "exact"
+            and fitting[0].cost.flops > patience
+        ):
+            del fitting[0]
+        plans = controlled or plans
+    if not fitting:
+        smallest = min(plans, key=lambda plan: plan.cost.peak_bytes)
+        raise TooLargeError(
+            _described(smallest),
+            smallest.cost.peak_bytes + converted,
+            request.memory + converted,
+            _advice(double, smallest),
+        )
+    plan = fitting[0]
+    return plan._replace(cost=plan.cost._replace(peak_bytes=plan.cost.peak_bytes + converted))
+
+
+def _suitable(lattice: Lattice, contraction: str, request: Request) -> list[str]:
+    objections = {name: method.objection(lattice, request) for name, method in METHODS.items()}
+    suitable = [name for name, objection in objections.items() if objection is None]
+    if contraction == "auto":
+        if not suitable:
+            raise ValueError(
+                f"no contraction suits {lattice}: {'; '.join(map(str, objections.values()))}"
+            )
+        return suitable
+    if contraction not in suitable:
+        fix = f"; use {' or '.join(map(repr, suitable))}" if suitable else ""
+        raise ValueError(
+            f"contraction {contraction!r} does not suit {lattice}: {objections[contraction]}{fix}"
+        )
+    return [contraction]
+
+
+def _planned(shape: StateShape, contraction: str, request: Request) -> MeasurementPlan:
+    if contraction not in WITH_CHI:
+        request = replace(request, chis=())
+    elif not request.chis:
+        preferred = replace(request, chis=(max(2 * shape.bond_dim**2, 16),))
+        largest = _largest_chi(shape, contraction, preferred)
+        request = replace(request, chis=(max(largest, shape.bond_dim**2 // 2, 1),))
+    return MeasurementPlan(contraction, request, METHODS[contraction].cost(shape, request))
+
+
+def _largest_chi(shape: StateShape, contraction: str, request: Request) -> int:
+    """The largest χ, up to the one requested, that fits in memory; 0 if none does."""
+
+    def exceeds(chi: int) -> bool:
+        trial = replace(request, chis=(chi,))
+        return METHODS[contraction].cost(shape, trial).peak_bytes > request.memory
+
+    most = max(request.chis)
+    return bisect_left(range(1, most + 1), True, key=exceeds) if exceeds(most) else most
+
+
+def _described(plan: MeasurementPlan) -> str:
+    chis = plan.request.chis
+    return f"contraction {plan.contraction!r}" + (f" at chi = {max(chis)}" if chis else "")
+
+
+def _advice(shape: StateShape, plan: MeasurementPlan) -> str:
+    if plan.contraction in WITH_CHI:
+        if largest := _largest_chi(shape, plan.contraction, plan.request):
+            return f"The largest chi that fits is {largest}."
+        return "No chi fits; lower bond_dim, or allow more memory."
+    others = [
+        n
+        for n, m in METHODS.items()
+        if n != plan.contraction and not m.objection(shape.lattice, plan.request)
+    ]
+    if plan.contraction == "exact" and others:
+        return (
+            f"Use contraction {' or '.join(map(repr, others))}, or a smaller bond_dim or lattice."
+        )
+    return "Lower bond_dim, or allow more memory."

@@ -1,0 +1,125 @@
+"""Product states to start from, as one row of amplitudes for each site."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tnsp_gpu.physics.lattice import Lattice
+from tnsp_gpu.physics.models import Model
+from tnsp_gpu.physics.operators import spin_operator
+
+Vectors = NDArray[Any]
+
+_MAX_ITERATIONS = 200
+_SEARCH_BUDGET = 200_000  # site updates for one start
+
+
+def polarised(lattice: Lattice, spin: float) -> Vectors:
+    return _tilted([0.0] * lattice.site_count, spin)
+
+
+def neel(lattice: Lattice, spin: float) -> Vectors:
+    """Site 0 up and its neighbours down; on lattices of triangles, at 120° in the xz plane."""
+    return _tilted(lattice.neel_pattern(), spin)
+
+
+def best_product_state(lattice: Lattice, model: Model, *, real: bool, seed: int = 0) -> Vectors:
+    """The lowest of the mean-field solutions reached from ordered and from random starts.
+
+    Of equally good states the first is taken, so order along z wins where the model allows it.
+    """
+    field = _MeanField(lattice, model, real)
+    margin = 1e-9 * model.energy_scale * lattice.site_count
+    best, lowest = polarised(lattice, model.spin), np.inf
+    for start in _starts(lattice, model, real, np.random.default_rng(seed)):
+        vectors, energy = field.relax(start, margin / 100)
+        if energy < lowest - margin:
+            best, lowest = vectors, energy
+    return best
+
+
+def _starts(
+    lattice: Lattice, model: Model, real: bool, generator: "np.random.Generator"
+) -> Iterator[Vectors]:
+    patterns = []
+    with suppress(ValueError):  # the unit cell cannot hold it
+        patterns.append(lattice.neel_pattern())
+    rows = [lattice.position(site)[0] for site in range(lattice.site_count)]
+    patterns += [[0.0] * len(rows), [row % 2 / 2 for row in rows]]
+    ordered = [_tilted(pattern, model.spin) for pattern in patterns]
+    yield from ordered
+
+    def noise(*shape: int) -> Vectors:
+        values = generator.standard_normal(shape)
+        return values if real else values + 1j * generator.standard_normal(shape)
+
+    # Order along an axis may be a saddle point, as in a field. Turn it as a whole.
+    turn = np.linalg.qr(noise(model.dimension, model.dimension))[0]
+    yield from (vectors @ turn for vectors in ordered)
+    for _ in range(4 if len(rows) * _MAX_ITERATIONS <= _SEARCH_BUDGET else 0):
+        vectors = noise(len(rows), model.dimension)
+        yield vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _tilted(turns: Sequence[float], spin: float) -> Vectors:
+    """The highest-weight state, rotated about y."""
+    values, basis = np.linalg.eigh(spin_operator("Sy", spin))
+    phases = np.exp(-2j * np.pi * np.outer(turns, values))
+    vectors: Vectors = ((phases * basis[0].conj()) @ basis.T).real
+    vectors[np.abs(vectors) < 1e-14] = 0
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors
+
+
+class _MeanField:
+    def __init__(self, lattice: Lattice, model: Model, real: bool) -> None:
+        self.model, self.real = model, real
+        self.couplings = [
+            (
+                operator.reshape((model.dimension,) * 4),
+                np.array([pair.sites for pair in lattice.pairs(distance)], int).reshape(-1, 2),
+            )
+            for distance, operator in model.pair_operators.items()
+        ]
+        # Sites of one class are not coupled, so each can take its best state at the same time.
+        earlier: list[list[int]] = [[] for _ in range(lattice.site_count)]
+        for _, pairs in self.couplings:
+            for first, second in pairs.tolist():
+                if first != second:
+                    earlier[max(first, second)].append(min(first, second))
+        classes: list[int] = []
+        for neighbours in earlier:
+            taken = {classes[site] for site in neighbours}
+            classes.append(min(set(range(len(taken) + 1)) - taken))
+        self.classes = [np.flatnonzero(np.equal(classes, c)) for c in range(max(classes) + 1)]
+
+    def relax(self, vectors: Vectors, tolerance: float) -> tuple[Vectors, float]:
+        energy = self._energy(vectors)
+        for _ in range(min(max(_SEARCH_BUDGET // len(vectors), 5), _MAX_ITERATIONS)):
+            trial = vectors.astype(float if self.real else complex)
+            for sites in self.classes:
+                fields = self.model.site_operator + self._pair_fields(trial)[sites]
+                trial[sites] = np.linalg.eigh(fields.real if self.real else fields)[1][:, :, 0]
+            trial_energy = self._energy(trial)
+            if trial_energy > energy - tolerance:
+                break
+            vectors, energy = trial, trial_energy
+        return vectors, energy
+
+    def _pair_fields(self, vectors: Vectors) -> Vectors:
+        """The operator that each site feels from its neighbours."""
+        moments = vectors.conj()[:, :, None] * vectors[:, None, :]
+        fields = np.zeros(moments.shape, complex)
+        for operator, pairs in self.couplings:
+            on_first = np.tensordot(moments, operator, ((1, 2), (1, 3)))
+            on_second = np.tensordot(moments, operator, ((1, 2), (0, 2)))
+            np.add.at(fields, pairs[:, 0], on_first[pairs[:, 1]])
+            np.add.at(fields, pairs[:, 1], on_second[pairs[:, 0]])
+        return fields
+
+    def _energy(self, vectors: Vectors) -> float:
+        operators = self.model.site_operator + self._pair_fields(vectors) / 2
+        return float(np.einsum("si,sij,sj->", vectors.conj(), operators, vectors).real)
