@@ -1,5 +1,8 @@
 """Labelled tensors and tensor network states on CPUs and CUDA GPUs."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from tnsp_gpu._version import __version__
 from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
 from tnsp_gpu.tensor import (
@@ -33,7 +36,15 @@ from tnsp_gpu.tensor import (
     zeros,
 )
 
+if TYPE_CHECKING:
+    from tnsp_gpu.job import JobError, load, run
+    from tnsp_gpu.peps import PEPS, PESS, Measurement, Sweep, measure, simple_update
+    from tnsp_gpu.physics import Lattice, Model, Term, spin_operator
+    from tnsp_gpu.statefile import StateFileError
+
 __all__ = [
+    "PEPS",
+    "PESS",
     "SVD",
     "ContractionCost",
     "ConvergenceWarning",
@@ -41,10 +52,17 @@ __all__ = [
     "DecompositionError",
     "DeviceError",
     "Eigenpairs",
+    "JobError",
+    "Lattice",
     "LegError",
+    "Measurement",
+    "Model",
     "NonFiniteError",
     "OutOfMemoryError",
+    "StateFileError",
+    "Sweep",
     "Tensor",
+    "Term",
     "__version__",
     "arnoldi",
     "concatenate",
@@ -59,12 +77,34 @@ __all__ = [
     "inner",
     "inv",
     "lanczos",
+    "load",
     "lq",
+    "measure",
     "ones",
     "qr",
     "random",
     "randomized_svd",
+    "run",
+    "simple_update",
+    "spin_operator",
     "stack",
     "svd",
     "zeros",
 ]
+
+# The layers above the tensor load on first use, which keeps `import tnsp_gpu` quick.
+_UPPER_LAYERS = ("physics", "statefile", "peps", "job")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for layer in _UPPER_LAYERS:
+            value = getattr(import_module(f"{__name__}.{layer}"), name, None)
+            if value is not None:
+                globals()[name] = value
+                return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,5 +1,6 @@
 """Array primitives behind one protocol. Nothing here knows a leg's name."""
 
+from tnsp_gpu.backend.cpu.threads import limit_threads
 from tnsp_gpu.backend.devices import HOST, DeviceChoice, backend_of, choose_device, get_backend
 from tnsp_gpu.backend.errors import (
     DecompositionError,
@@ -25,4 +26,5 @@ __all__ = [
     "backend_of",
     "choose_device",
     "get_backend",
+    "limit_threads",
 ]

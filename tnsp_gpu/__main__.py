@@ -1,0 +1,3 @@
+from tnsp_gpu.cli import main
+
+raise SystemExit(main())
