@@ -259,6 +259,10 @@ class CudaBackend:
         return self._memory.available()
 
     @_on_card
+    def used_memory(self) -> int:
+        return self._memory.used()
+
+    @_on_card
     def peak_memory(self) -> int:
         self._memory.record_peak()
         return self._memory.peak

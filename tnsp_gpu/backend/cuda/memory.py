@@ -14,7 +14,7 @@ class CardMemory:
         self._pool = cupy.get_default_memory_pool()
         self.peak = 0
         if self.limit is None:  # one that the user gave CuPy stands
-            self.limit = max(int(_DEFAULT_SHARE * self._free()), 1) + self._pool.used_bytes()
+            self.limit = max(int(_DEFAULT_SHARE * self._free()), 1) + self.used()
 
     @property
     def limit(self) -> int | None:
@@ -28,9 +28,12 @@ class CardMemory:
         if count is not None and self._pool.total_bytes() > count:
             self._pool.free_all_blocks()  # cached blocks would be handed out past the limit
 
+    def used(self) -> int:
+        return int(self._pool.used_bytes())
+
     def available(self) -> int:
         free, limit = self._free(), self.limit
-        return free if limit is None else max(min(free, limit - int(self._pool.used_bytes())), 0)
+        return free if limit is None else max(min(free, limit - self.used()), 0)
 
     def record_peak(self) -> None:
         """The pool keeps what it frees, so its size after a call covers the call's temporaries."""
@@ -40,7 +43,7 @@ class CardMemory:
         self._pool.free_all_blocks()  # so that a library which allocates for itself can retry
         limit = "no limit" if self.limit is None else f"a limit of {format_bytes(self.limit)}"
         return OutOfMemoryError(
-            f"{device} is out of memory, with {format_bytes(self._pool.used_bytes())} in use, "
+            f"{device} is out of memory, with {format_bytes(self.used())} in use, "
             f"{limit} and {format_bytes(self._free())} free on the card ({cause}). "
             "Lower the bond dimension, use single precision, or allow more memory"
         )

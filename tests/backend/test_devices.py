@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+
+from tnsp_gpu.backend import HOST, DeviceError, backend_of, choose_device, get_backend
+from tnsp_gpu.backend.cuda.settings import Settings, parse_settings
+
+REFUSAL = """
+from tnsp_gpu.backend import *
+try:
+    get_backend({!r})
+except DeviceError as error:
+    print(error)
+"""
+DESCRIPTION = """
+import logging
+from tnsp_gpu.backend import get_backend
+from tnsp_gpu.backend.selftest import run_selftest
+logging.basicConfig(level="INFO")
+card = get_backend("cuda")
+assert not any(outcome.problem for outcome in run_selftest(card))
+print(card.describe())
+"""
+
+
+@pytest.mark.parametrize("name", ["gpu", "CPU", "cuda:", "cuda:-1", "cuda:x", "cpu:0", "", 0, []])
+def test_unknown_names_are_refused(name):
+    with pytest.raises(DeviceError, match="'cpu', 'cuda' or 'cuda:N'"):
+        get_backend(name)
+
+
+def test_an_array_knows_its_backend(backend):
+    assert backend_of(backend.from_host(np.ones(2))) is backend
+    assert backend_of([1.0]) is HOST
+    assert choose_device(backend.device, 0).device == backend.device
+
+
+def test_host_work_and_small_jobs_do_not_import_cupy(python_with_standin):
+    script = """
+import sys, tnsp_gpu as tn
+from tnsp_gpu.backend import choose_device
+tn.Tensor([1.0, 2.0]).norm()
+print(*choose_device("auto", 1e4), "cupy" in sys.modules)
+"""
+    output, _ = python_with_standin(script)
+    assert output.startswith("cpu the job is too small")
+    assert output.endswith("False")
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, "cuda:0 the job is large enough"),
+        ({"STANDIN_DRIVER": "0"}, "cpu no GPU is usable: the NVIDIA driver is missing"),
+        ({"STANDIN_MEMORY": "100"}, "cpu no GPU is usable: cuda:0 cannot run"),
+    ],
+)
+def test_a_large_job_takes_a_gpu_that_works(python_with_standin, variables, expected):
+    script = "from tnsp_gpu.backend import *; print(*choose_device('auto', 1e10))"
+    assert python_with_standin(script, **variables)[0].startswith(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "variables", "words"),
+    [
+        ("cuda", {"STANDIN_DRIVER": "0"}, ["driver is missing", "--gpus all"]),
+        (
+            "cuda",
+            {"STANDIN_DEVICES": "0", "CUDA_VISIBLE_DEVICES": ""},
+            ["no card", "DEVICES is ''"],
+        ),
+        ("cuda:2", {"STANDIN_DEVICES": "2"}, ["no cuda:2", "cuda:0 to cuda:1"]),
+        ("cuda", {"STANDIN_ABSENT": "cupy"}, ["cannot be imported", "pip install"]),
+        ("cuda", {"TNSP_SVD_DRIVER": "fast"}, ["TNSP_SVD_DRIVER=fast", "gesvdj"]),
+    ],
+)
+def test_errors_name_the_cause_and_the_cure(python_with_standin, name, variables, words):
+    message, _ = python_with_standin(REFUSAL.format(name), **variables)
+    assert [word for word in words if word not in message] == []
+
+
+def test_without_cupy_the_error_names_the_extras(python_with_standin):
+    script = "import sys; sys.modules['cupy'] = None" + REFUSAL.format("cuda")
+    assert 'not installed; run pip install "tnsp-gpu[cuda13]"' in python_with_standin(script)[0]
+
+
+@pytest.mark.parametrize(
+    ("variables", "described", "warnings"),
+    [
+        ({}, "'contraction': 'cuTENSOR", 0),
+        ({"TNSP_CUTENSOR": "0"}, "cuTENSOR is off", 0),
+        ({"STANDIN_CAPABILITY": "70"}, "cuBLAS (cuTENSOR is not usable: CuTensorError", 1),
+        ({"STANDIN_ABSENT": "pathfinder,nvmath"}, "nvmath-python would add", 0),
+        ({"STANDIN_ABSENT": "cutensor,nvrtc"}, "CuPy's copy", 3),
+    ],
+)
+def test_a_partial_install_works_and_says_so_once(
+    python_with_standin, variables, described, warnings
+):
+    description, log = python_with_standin(DESCRIPTION, **variables)
+    assert described in description
+    assert log.count("INFO:tnsp_gpu:cuda:0: contractions by") == 1
+    assert log.count("WARNING:tnsp_gpu:") == warnings
+
+
+def test_a_second_card_leaves_the_current_one_alone(python_with_standin):
+    script = """
+import cupy, tnsp_gpu as tn
+from tnsp_gpu.backend import get_backend
+from tnsp_gpu.backend.selftest import run_selftest
+assert get_backend("cuda") is get_backend("cuda:0") is get_backend("cuda:00")
+assert not any(outcome.problem for outcome in run_selftest(get_backend("cuda:1")))
+moved = tn.Tensor([3.0, 4.0], "x", device="cuda").to("cuda:1")
+print(tn.Tensor(moved.data).device, moved.norm(), cupy.cuda.runtime.getDevice())
+"""
+    assert python_with_standin(script, STANDIN_DEVICES="2")[0] == "cuda:1 5.0 0"
+
+
+def test_an_unwritable_home_gets_a_temporary_kernel_cache(python_with_standin, tmp_path):
+    (tmp_path / "file").touch()
+    script = """
+import os
+from tnsp_gpu.backend import get_backend
+get_backend("cuda")
+print(os.access(os.environ.get("CUPY_CACHE_DIR", ""), os.W_OK))
+"""
+    output, log = python_with_standin(script, HOME=str(tmp_path / "file"))
+    assert output == "True"
+    assert "Set CUPY_CACHE_DIR" in log
+    assert python_with_standin(script, HOME=str(tmp_path)) == ("False", "")
+
+
+def test_settings():
+    assert parse_settings({"TNSP_TF32": ""}) == Settings("on", False, "auto")
+    given = {"TNSP_CUTENSOR": "False", "TNSP_TF32": "1", "TNSP_SVD_DRIVER": "gesvdj"}
+    assert parse_settings(given) == Settings("off", True, "gesvdj")
+    with pytest.raises(DeviceError, match=r"TNSP_TF32=maybe.*off, on"):
+        parse_settings({"TNSP_TF32": "maybe"})

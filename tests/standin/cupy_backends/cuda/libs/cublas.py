@@ -1,0 +1,2 @@
+def getVersion(handle):
+    return 130000

@@ -1,0 +1,2 @@
+def getProperty(type):
+    return (12, 0, 0)[type]

@@ -1,0 +1,3 @@
+import standin as _standin
+
+_standin.require_installed("nvmath")
