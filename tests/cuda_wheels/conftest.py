@@ -2,6 +2,7 @@
 
 import os
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -10,7 +11,8 @@ from tnsp_gpu.backend.cuda.discovery import import_cupy
 
 @pytest.fixture(scope="session")
 def cupy():
-    if find_spec("standin") or not (find_spec("cupy") and find_spec("nvmath")):
+    found = [find_spec(name) for name in ("cupy", "nvmath")]
+    if not all(spec and "standin" not in Path(spec.origin).parts for spec in found):
         refuse = pytest.fail if os.environ.get("TNSP_REQUIRE_CUDA_WHEELS") == "1" else pytest.skip
         refuse("needs the real CuPy and nvmath-python, and no stand-in on the path")
     module = import_cupy()

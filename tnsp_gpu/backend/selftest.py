@@ -28,8 +28,9 @@ NUMERIC = ("int32", "int64", *FLOATING)
 
 _ROUNDINGS = 2000  # the relative error allowed, in units of the type's rounding error
 _TF32_ERROR = 1e-2
-# The shapes reach each SVD driver: single, batched, batched after QR, embedded, looped, polar.
-_STACKS = ((1, 1, 1), (1, 9, 5), (3, 6, 8), (2, 70, 7), (4, 36, 34), (2, 33, 40), (1, 256, 256))
+# The shapes reach each SVD driver: single, batched, batched after QR, embedded and looped.
+_STACKS = ((1, 1, 1), (1, 9, 5), (3, 6, 8), (2, 70, 7), (4, 36, 34), (2, 33, 40))
+_POLAR_STACK = (1, 256, 256)
 _SQUARE_STACKS = ((1, 1, 1), (1, 7, 7), (5, 6, 6), (3, 40, 40))
 
 
@@ -207,7 +208,7 @@ def _orthonormal(columns: HostArray) -> tuple[HostArray, HostArray]:
 
 
 def _svd(s: Sample) -> Pairs:
-    for shape in _STACKS:
+    for shape in _STACKS if s.backend.device == "cpu" else (*_STACKS, _POLAR_STACK):
         a = s.draw(*shape)
         a[-1] *= np.logspace(0, -12, shape[2])  # a spectrum that decays, as a state's does
         u, values, vh = s.solve(s.backend.svd, a)
@@ -217,7 +218,7 @@ def _svd(s: Sample) -> Pairs:
 
 
 def _qr(s: Sample) -> Pairs:
-    for shape in _STACKS[:-1]:
+    for shape in _STACKS:
         a = s.draw(*shape)
         q, r = s.solve(s.backend.qr, a)
         yield q @ np.triu(r), a

@@ -35,7 +35,7 @@ def measure_speed(backend: Backend) -> list[Timing]:
         _timed(backend, "gemm", single, _gemm, sides, "GFLOP/s"),
         _timed(backend, "gemm", double, _gemm, sides, "GFLOP/s"),
         _timed(backend, "permutation", double, _permutation, (24, 48, 72), "GB/s"),
-        _timed(backend, "svd", double, partial(_svd, 1), (256,), "matrices/s"),
+        _timed(backend, "svd", double, partial(_svd, 1), (128, 256, 512), "matrices/s"),
         _timed(backend, "svd", double, partial(_svd, 64), (16,), "matrices/s"),
         _timed(backend, "svd", double, partial(_svd, 16), (64,), "matrices/s"),
     ]

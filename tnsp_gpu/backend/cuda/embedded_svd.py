@@ -42,9 +42,12 @@ def embedded_svd(matrices: Array) -> tuple[Array, Array, Array]:
 
 @lru_cache(maxsize=16)
 def _noise(size: int, card: int) -> Array:
-    """A fixed orthogonal matrix in general position. `card` keeps each card's copy apart."""
-    draws: NDArray[Any] = np.random.default_rng(size).standard_normal((size, size))
-    return cupy.asarray(np.linalg.qr(draws)[0])
+    """A fixed matrix in general position. `card` keeps each card's copy apart.
+
+    It is half an orthogonal matrix, so that it cannot cancel vectors that are sound.
+    """
+    draws: NDArray[Any] = np.random.default_rng((size, size)).standard_normal((size, size))
+    return cupy.asarray(np.linalg.qr(draws)[0] / 2)
 
 
 def _orthonormal_rows(rows: Array) -> Array:
