@@ -1,7 +1,14 @@
 """Array primitives behind one protocol. Nothing here knows a leg's name."""
 
 from tnsp_gpu.backend.cpu.threads import limit_threads
-from tnsp_gpu.backend.devices import HOST, DeviceChoice, backend_of, choose_device, get_backend
+from tnsp_gpu.backend.devices import (
+    HOST,
+    DeviceChoice,
+    backend_of,
+    choose_device,
+    get_backend,
+    gpu_names,
+)
 from tnsp_gpu.backend.errors import (
     DecompositionError,
     DeviceError,
@@ -26,5 +33,6 @@ __all__ = [
     "backend_of",
     "choose_device",
     "get_backend",
+    "gpu_names",
     "limit_threads",
 ]

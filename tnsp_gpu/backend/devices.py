@@ -48,6 +48,13 @@ def backend_of(array: object) -> Backend:
     return HOST
 
 
+def gpu_names() -> list[str]:
+    """The visible cards, unopened. Raises `DeviceError`, which says why, if there is none."""
+    from tnsp_gpu.backend.cuda.discovery import card_count
+
+    return [f"cuda:{index}" for index in range(card_count())]
+
+
 def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
     """The device for a job whose typical backend call does `flops_per_call` operations.
 
@@ -62,16 +69,14 @@ def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
         reason = f"the job is too small to gain from a GPU: {work}, below {threshold}"
         return DeviceChoice("cpu", reason)
 
-    from tnsp_gpu.backend.cuda.discovery import card_count
-
     try:
-        count = card_count()
+        names = gpu_names()
     except DeviceError as error:
         return DeviceChoice("cpu", f"no GPU is usable: {error}")
     problems = []
-    for index in range(count):
+    for device in names:
         try:
-            device = get_backend(f"cuda:{index}").device
+            get_backend(device)
         except DeviceError as error:
             problems.append(str(error))
         else:

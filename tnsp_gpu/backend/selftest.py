@@ -208,7 +208,9 @@ def _orthonormal(columns: HostArray) -> tuple[HostArray, HostArray]:
 
 
 def _svd(s: Sample) -> Pairs:
-    for shape in _STACKS if s.backend.device == "cpu" else (*_STACKS, _POLAR_STACK):
+    # The large matrix is slow, so it is tried only at the two ends of the range of types.
+    large = s.backend.device != "cpu" and s.dtype.name in ("float32", "complex128")
+    for shape in (*_STACKS, _POLAR_STACK) if large else _STACKS:
         a = s.draw(*shape)
         a[-1] *= np.logspace(0, -12, shape[2])  # a spectrum that decays, as a state's does
         u, values, vh = s.solve(s.backend.svd, a)

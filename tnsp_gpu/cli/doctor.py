@@ -9,7 +9,7 @@ from importlib import metadata
 from typing import Any
 
 from tnsp_gpu._version import __version__
-from tnsp_gpu.backend import Backend, DeviceError, get_backend
+from tnsp_gpu.backend import Backend, DeviceError, get_backend, gpu_names
 
 Report = dict[str, Any]
 
@@ -31,11 +31,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.device is not None:
         names = [arguments.device]
     else:
-        from tnsp_gpu.backend.cuda.discovery import card_count
-
         names = ["cpu"]
         try:
-            names += [f"cuda:{index}" for index in range(card_count())]
+            names += gpu_names()
         except DeviceError as error:
             report["no_gpu"] = str(error)
 
