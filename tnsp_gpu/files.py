@@ -9,7 +9,10 @@ from pathlib import Path
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch path to write. It takes the place of `path` only once it is safely on disk."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
+    # Process numbers repeat among threads, containers and the nodes of a shared file system.
+    scratch = path.with_name(f".{path.name}.{os.urandom(6).hex()}.partial")
     try:
         yield scratch
         with scratch.open("rb+") as file:

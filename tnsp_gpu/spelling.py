@@ -15,7 +15,8 @@ def choose(word: object, options: Iterable[str], what: str) -> str:
 def find(word: object, options: Iterable[str]) -> str | None:
     if not isinstance(word, str):
         return None
-    return next((option for option in options if _folded(option) == _folded(word)), None)
+    matches = [option for option in options if _folded(option) == _folded(word)]
+    return word if word in matches else next(iter(matches), None)
 
 
 def suggestion(word: object, options: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ Of a lattice only `kind`, `size` and `boundary` are read (and a graph's pairs), 
 `terms` and `spin`, so these are references that share no code with the package.
 """
 
+from collections import defaultdict
 from functools import reduce
 from itertools import product
 
@@ -36,7 +37,7 @@ _GEOMETRY = {
 
 
 def bonds(lattice):
-    """(first, second) for every bond, cell by cell."""
+    """(first, second) for every bond, in the order of the first site's cell."""
     if lattice.kind == "graph":
         return [bond.sites for bond in lattice.bonds]
     return _translated(lattice, _BONDS[lattice.kind])
@@ -73,8 +74,8 @@ def _translated(lattice, links):
         return (r * columns + c) * per_cell + sublattice if inside else None
 
     pairs = (
-        tuple(site(r + down, c + right, sublattice) for down, right, sublattice in link)
-        for r, c, link in product(range(rows), range(columns), links)
+        (site(r, c, s), site(r + r2 - r1, c + c2 - c1, t))
+        for r, c, ((r1, c1, s), (r2, c2, t)) in product(range(rows), range(columns), links)
     )
     return [pair for pair in pairs if None not in pair]
 
@@ -90,23 +91,24 @@ def spin_matrix(name, spin=0.5):
 def hamiltonian(lattice, model):
     """A sparse matrix, with site 0 as the slowest index; `.toarray()` makes it dense."""
     count, d = site_count(lattice), round(2 * model.spin + 1)
-
-    def on_site(matrix, site):
-        factors = sparse.eye_array(d**site), matrix, sparse.eye_array(d ** (count - site - 1))
-        return reduce(lambda a, b: sparse.kron(a, b, "csr"), factors)
-
-    total = sparse.csr_array((d**count, d**count), dtype=complex)
+    local = defaultdict(complex)
     for operators, coefficient, distance in model.terms:
-        if not coefficient:
-            continue
         matrices = [spin_matrix(op, model.spin) if isinstance(op, str) else op for op in operators]
-        placed = [[on_site(np.asarray(m), site) for site in range(count)] for m in matrices]
-        if len(placed) == 1:
-            total += coefficient * sum(placed[0])
-        else:
-            for first, second in bonds(lattice) if distance == 1 else second_neighbours(lattice):
-                total += coefficient * (placed[0][first] @ placed[1][second])
-    return total if total.imag.count_nonzero() else total.real.copy()
+        if coefficient:
+            local[distance if len(matrices) == 2 else 0] += coefficient * reduce(np.kron, matrices)
+
+    groups = {0: lambda _: [(site,) for site in range(count)], 1: bonds, 2: second_neighbours}
+    basis = np.arange(d**count).reshape((d,) * count)
+    total = sparse.csr_array((d**count, d**count))
+    for distance, matrix in local.items():
+        matrix = matrix if matrix.imag.any() else matrix.real
+        rows, columns = matrix.nonzero()
+        for sites in groups[distance](lattice):
+            states = np.moveaxis(basis, sites, range(len(sites))).reshape(len(matrix), -1)
+            values = matrix[rows, columns].repeat(states.shape[1])
+            places = states[rows].ravel(), states[columns].ravel()
+            total = total + sparse.csr_array((values, places), total.shape)
+    return total
 
 
 def ground_energy(lattice, model):
@@ -115,7 +117,7 @@ def ground_energy(lattice, model):
     if h.shape[0] <= 256:
         return np.linalg.eigvalsh(h.toarray())[0]
     start = np.random.default_rng(0).standard_normal(h.shape[0])
-    return eigsh(h, 1, which="SA", v0=start, tol=1e-10, return_eigenvectors=False)[0]
+    return eigsh(h, 1, which="SA", v0=start, tol=1e-8, return_eigenvectors=False)[0]
 
 
 def contracted(tensors, output):

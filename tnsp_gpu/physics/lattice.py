@@ -138,6 +138,8 @@ class Lattice:
 
     def pairs(self, distance: int) -> tuple[Bond, ...]:
         """The pairs that a term of range 1 or 2 acts on."""
+        if distance not in (1, 2):
+            raise ValueError(f"a range is 1 or 2, not {distance}")
         return self.bonds if distance == 1 else self.second_neighbours
 
     def line(self, distance: int) -> tuple[Bond, ...]:
@@ -178,6 +180,8 @@ class Lattice:
 
     def neel_pattern(self) -> list[float]:
         """Each spin's angle from the z axis, in turns: two directions, or three on triangles."""
+        if self.kind == "graph":
+            return self._alternating_pattern()
         count, per_cell, per_sublattice = self._cell.order
         if self.is_infinite and any(per_cell * length % count for length in self.size):
             fitting = [-(-length // count) * count for length in self.size]
@@ -187,6 +191,19 @@ class Lattice:
             )
         positions = map(self.position, range(self.site_count))
         return [(per_cell * (r + c) + per_sublattice * s) % count / count for r, c, s in positions]
+
+    def _alternating_pattern(self) -> list[float]:
+        """Up at an even distance from the first site of each connected part, else down."""
+        turns: dict[int, float] = {}
+        for root in range(self.site_count):
+            queue = [] if root in turns else [root]
+            turns.setdefault(root, 0.0)
+            for site in queue:
+                for end in self.ends[site]:
+                    if end.neighbour not in turns:
+                        turns[end.neighbour] = 0.5 - turns[site]
+                        queue.append(end.neighbour)
+        return [turns[site] for site in range(self.site_count)]
 
     def _translated(self, links: tuple[Link, ...]) -> tuple[Bond, ...]:
         rows, columns = self.shape

@@ -26,7 +26,10 @@ class Model:
     def __init__(self, terms: Iterable[Term], spin: float = 0.5) -> None:
         self.spin = spin
         self.dimension = spin_dimension(spin)
-        self.terms = tuple(terms)
+        self.terms = tuple(
+            term._replace(operators=(term.operators,)) if isinstance(term.operators, str) else term
+            for term in terms
+        )
         sums: dict[int, Matrix] = {0: np.zeros((self.dimension,) * 2, np.complex128)}
         for term in self.terms:
             distance, matrix = self._matrix(term)
@@ -72,7 +75,7 @@ class Model:
 
     def _matrix(self, term: Term) -> tuple[int, Matrix]:
         """The term's range, which is 0 on one site, and its matrix."""
-        operators = (term.operators,) if isinstance(term.operators, str) else term.operators
+        operators = term.operators
         if len(operators) not in (1, 2):
             raise ValueError(f"a term has one or two operators, not {len(operators)}")
         if term.range not in (1, 2) or (term.range == 2 and len(operators) == 1):

@@ -39,10 +39,13 @@ class DensityMatrices:
         return values
 
     def _hermitian(self, operator: str | ArrayLike) -> Matrix:
+        d = self.sites.shape[-1]
         if isinstance(operator, str):
-            operator = spin_operator(operator, (self.sites.shape[-1] - 1) / 2)
+            operator = spin_operator(operator, (d - 1) / 2)
         matrix = np.asarray(operator, np.complex128)
-        if not np.allclose(matrix, matrix.conj().T):
+        if matrix.shape != (d, d):
+            raise ValueError(f"an operator on this state is {d}×{d}, not of shape {matrix.shape}")
+        if not np.abs(matrix - matrix.conj().T).max() <= 1e-6 * np.abs(matrix).max():
             raise ValueError("this operator is not Hermitian, so its value is not real")
         return matrix
 

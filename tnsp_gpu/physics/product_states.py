@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.physics.lattice import Lattice
 from tnsp_gpu.physics.models import Model
-from tnsp_gpu.physics.operators import spin_operator
+from tnsp_gpu.physics.operators import Matrix, spin_operator
 
 Vectors = NDArray[Any]
 
 _MAX_ITERATIONS = 200
-_SEARCH_BUDGET = 200_000  # site updates for one start
+_SEARCH_BUDGET = 50_000  # site updates for one start
 
 
 def polarised(lattice: Lattice, spin: float) -> Vectors:
@@ -75,24 +75,33 @@ def _tilted(turns: Sequence[float], spin: float) -> Vectors:
 
 
 class _MeanField:
+    """A site's state is its moments: the matrix of products of its amplitudes, as one row."""
+
     def __init__(self, lattice: Lattice, model: Model, real: bool) -> None:
         self.model, self.real = model, real
-        self.couplings = [
-            (
-                operator.reshape((model.dimension,) * 4),
-                np.array([pair.sites for pair in lattice.pairs(distance)], int).reshape(-1, 2),
-            )
-            for distance, operator in model.pair_operators.items()
-        ]
+        count, d = lattice.site_count, model.dimension
+        self.couplings: list[tuple[NDArray[np.intp], Matrix]] = []
+        """Each site's partners of one kind, and the map from their moments to its field."""
+        self.inertia = np.zeros(count)
+        coupled: list[list[int]] = [[] for _ in range(count)]
+        for distance, operator in model.pair_operators.items():
+            onto_second = operator.reshape(d, d, d, d).swapaxes(1, 2).reshape(d * d, d * d)
+            for side, response in enumerate((onto_second.T, onto_second)):
+                partners: list[list[int]] = [[] for _ in range(count)]
+                for pair in lattice.pairs(distance):
+                    partners[pair.sites[side]].append(pair.sites[1 - side])
+                    coupled[pair.sites[side]].append(pair.sites[1 - side])
+                # In a small unit cell a site feels its own copies, and would overshoot.
+                copies = np.array([others.count(site) for site, others in enumerate(partners)])
+                self.inertia += copies * np.linalg.norm(response, 2)
+                width = max(map(len, partners))
+                padded = [others + [count] * (width - len(others)) for others in partners]
+                self.couplings.append((np.array(padded, np.intp), response))
+
         # Sites of one class are not coupled, so each can take its best state at the same time.
-        earlier: list[list[int]] = [[] for _ in range(lattice.site_count)]
-        for _, pairs in self.couplings:
-            for first, second in pairs.tolist():
-                if first != second:
-                    earlier[max(first, second)].append(min(first, second))
         classes: list[int] = []
-        for neighbours in earlier:
-            taken = {classes[site] for site in neighbours}
+        for site, others in enumerate(coupled):
+            taken = {classes[other] for other in others if other < site}
             classes.append(min(set(range(len(taken) + 1)) - taken))
         self.classes = [np.flatnonzero(np.equal(classes, c)) for c in range(max(classes) + 1)]
 
@@ -101,7 +110,9 @@ class _MeanField:
         for _ in range(min(max(_SEARCH_BUDGET // len(vectors), 5), _MAX_ITERATIONS)):
             trial = vectors.astype(float if self.real else complex)
             for sites in self.classes:
-                fields = self.model.site_operator + self._pair_fields(trial)[sites]
+                own = trial[sites, :, None] * trial[sites, None, :].conj()
+                fields = self.model.site_operator + self._pair_fields(trial, sites)
+                fields -= self.inertia[sites, None, None] * own
                 trial[sites] = np.linalg.eigh(fields.real if self.real else fields)[1][:, :, 0]
             trial_energy = self._energy(trial)
             if trial_energy > energy - tolerance:
@@ -109,17 +120,17 @@ class _MeanField:
             vectors, energy = trial, trial_energy
         return vectors, energy
 
-    def _pair_fields(self, vectors: Vectors) -> Vectors:
-        """The operator that each site feels from its neighbours."""
-        moments = vectors.conj()[:, :, None] * vectors[:, None, :]
-        fields = np.zeros(moments.shape, complex)
-        for operator, pairs in self.couplings:
-            on_first = np.tensordot(moments, operator, ((1, 2), (1, 3)))
-            on_second = np.tensordot(moments, operator, ((1, 2), (0, 2)))
-            np.add.at(fields, pairs[:, 0], on_first[pairs[:, 1]])
-            np.add.at(fields, pairs[:, 1], on_second[pairs[:, 0]])
-        return fields
+    def _pair_fields(self, vectors: Vectors, sites: NDArray[np.intp]) -> Vectors:
+        """The operator that each of `sites` feels from its neighbours."""
+        count, d = vectors.shape
+        moments = np.zeros((count + 1, d * d), vectors.dtype)  # the last row is for the padding
+        moments[:count] = (vectors.conj()[:, :, None] * vectors[:, None, :]).reshape(count, -1)
+        fields = np.zeros((len(sites), d * d), complex)
+        for partners, response in self.couplings:
+            fields += moments[partners[sites].T].sum(axis=0) @ response
+        return fields.reshape(-1, d, d)
 
     def _energy(self, vectors: Vectors) -> float:
-        operators = self.model.site_operator + self._pair_fields(vectors) / 2
+        fields = self._pair_fields(vectors, np.arange(len(vectors)))
+        operators = self.model.site_operator + fields / 2
         return float(np.einsum("si,sij,sj->", vectors.conj(), operators, vectors).real)
