@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from tnsp_gpu.peps.cost import Cost, StateShape
 from tnsp_gpu.peps.layer import Update
-from tnsp_gpu.peps.stack import Stack, positions, weight_scale
+from tnsp_gpu.peps.slots import assign_slots
+from tnsp_gpu.peps.stack import Stack, held_bytes, positions, site_size, weight_scale
 from tnsp_gpu.physics import trotter
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, identity, svd
+
+_COPIED_WHOLE = 4_000_000  # multiplications; a larger product permutes its operand in blocks
 
 
 class BondLayer:
@@ -171,3 +175,25 @@ class SiteLayer:
         norms = evolved.norm((*stack.slots.names, "phys"))
         sites = stack.sites.put("site", self._sites, evolved / norms)
         return Update(replace(stack, sites=sites), norms, norms * 0)
+
+
+def bond_layers_cost(shape: StateShape) -> Cost:
+    """One pass through all colours."""
+    lattice, d = shape.lattice, shape.phys_dim
+    slots, site = assign_slots(lattice), site_size(shape)
+    stack, reduced = lattice.site_count * site, shape.bond_dim * d
+    rows = min(site // reduced, reduced)
+    theta = (rows * d) ** 2
+    flops = peak = 0
+    for bonds in slots.colours:
+        passes = len({slot for bond in bonds for slot in slots.of_bond[bond]})
+        is_loop = len(set(lattice.bonds[bonds[0]].sites)) == 1
+        flops += (1 + is_loop) * reduced * (2 * passes * stack + 20 * len(bonds) * theta)
+        # Stacks: a permuted one, and then those of `gram_factor` or one for each slot's map.
+        stacks = is_loop + 1 + max(1 + shape.is_complex, passes)
+        copied = (passes - 1) * min(stack, _COPIED_WHOLE // reduced)
+        of_bond = 2 * rows * reduced * (d * d + 1) + 4 * theta + 6 * reduced**2
+        small = max(len(bonds) * of_bond, 8 * lattice.site_count * rows * reduced)
+        peak = max(peak, stacks * stack + copied + small + lattice.site_count * reduced**2)
+    peak += 2 * len(slots.colours) * reduced**2  # the maps of idle sites
+    return Cost(flops * shape.flops_per_product, held_bytes(shape) + peak * shape.itemsize)

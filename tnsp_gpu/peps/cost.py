@@ -10,11 +10,22 @@ from tnsp_gpu.peps.pess import PESS, is_spoke
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice
 
+HOST_ITEMSIZE = 16
+"""Hamiltonians and density matrices are complex, in double precision."""
+
+_CACHE_BYTES = 1_000_000  # plans of contractions, and NumPy's buffers
+_BYTES_PER_SITE_OR_BOND = 1500
+
 
 class Cost(NamedTuple):
     flops: int
     peak_bytes: int
     """Beyond the state that the method is given."""
+
+
+def answer_bytes(pairs: int, phys_dim: int) -> int:
+    """The density matrices of `pairs` pairs, with the copies made in normalising them."""
+    return pairs * (5 * phys_dim**4 * HOST_ITEMSIZE + 500)
 
 
 class StateShape(NamedTuple):
@@ -27,7 +38,8 @@ class StateShape(NamedTuple):
 
     @classmethod
     def of(cls, state: NetworkState) -> Self:
-        sizes = tuple(weight.size for weight in state.as_peps().weights)
+        weights = state.bond_weights() if isinstance(state, PESS) else state.weights
+        sizes = tuple(weight.size for weight in weights)
         return cls(state.ansatz, state.lattice, sizes, state.phys_dim, state.dtype)
 
     @classmethod
@@ -47,8 +59,18 @@ class StateShape(NamedTuple):
         return self.dtype.itemsize
 
     @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
     def flops_per_product(self) -> int:
-        return 8 if self.dtype.kind == "c" else 2
+        return 8 if self.is_complex else 2
+
+    @property
+    def object_bytes(self) -> int:
+        """What a method needs for Python's objects, whatever the size of the tensors."""
+        count = self.lattice.site_count + len(self.bond_sizes)
+        return _CACHE_BYTES + count * _BYTES_PER_SITE_OR_BOND
 
     @property
     def state_bytes(self) -> int:

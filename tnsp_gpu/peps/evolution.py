@@ -9,14 +9,13 @@ from functools import cached_property
 from math import isfinite
 from typing import Any
 
-from tnsp_gpu.peps.bond_layer import BondLayer, LoopLayer, SiteLayer
+from tnsp_gpu.peps.bond_layer import BondLayer, LoopLayer, SiteLayer, bond_layers_cost
 from tnsp_gpu.peps.cost import Cost, StateShape
 from tnsp_gpu.peps.layer import Layer, Stacked
-from tnsp_gpu.peps.path_layer import PathLayer, path_colours
+from tnsp_gpu.peps.path_layer import PathLayer, path_layers_cost, updatable_paths
 from tnsp_gpu.peps.pess import PESS
-from tnsp_gpu.peps.slots import assign_slots
 from tnsp_gpu.peps.stack import Stack, pack
-from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.peps.state import NetworkState, require_bond_dim
 from tnsp_gpu.peps.triangle_layer import triangle_layers, triangle_update_cost
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.trotter import Schedule, bond_hamiltonians
@@ -65,8 +64,7 @@ def simple_update(
     """
     schedule = Schedule.of(tau, dt, sweeps, order, tolerance)
     bond_dim = state.bond_dim if bond_dim is None else bond_dim
-    if bond_dim < 1:
-        raise ValueError(f"bond_dim must be at least 1, not {bond_dim}")
+    require_bond_dim(bond_dim)
     state.require_spin(model)
     if schedule.real_time or not model.is_real:
         state = state.astype(complex_dtype(state.dtype))
@@ -75,25 +73,17 @@ def simple_update(
 
 
 def update_cost(shape: StateShape, model: Model, order: int) -> Cost:
-    """One sweep that ends in a state of `shape`. Refuses terms that it cannot apply."""
+    """The flops of one sweep at `shape`, and the peak of a run. Refuses terms it cannot apply.
+
+    The peak allows for keeping the last record, with its `state`, during the next sweep.
+    """
     if shape.ansatz == PESS.ansatz:
         return triangle_update_cost(shape, model, order)
-    lattice, d = shape.lattice, shape.phys_dim
-    slots = assign_slots(lattice)
-    width = shape.bond_dim
-    site = width ** len(slots.names) * d
-    stack, reduced = lattice.site_count * site, width * d
-    flops = len(slots.colours) * lattice.site_count * reduced * (2 * site + 10 * (reduced * d) ** 2)
-    # The last sweep's stack, this layer's in two orders, and a second Gram pass with conjugates.
-    peak = (6 if shape.dtype.kind == "c" else 5) * stack + 8 * lattice.site_count * (
-        reduced * d
-    ) ** 2
+    costs = [bond_layers_cost(shape)]
     if 2 in model.pair_operators:
-        paths = path_colours(lattice, slots)
-        middle = min(width**2, site // width**2) * width**2 * d**4
-        flops += sum(map(len, paths)) * width * (width * site + 6 * d * d * (site + middle))
-        peak += max(map(len, paths), default=0) * (3 * d * d * site + 6 * middle)
-    return Cost(order * flops * shape.flops_per_product, peak * shape.itemsize)
+        costs.append(path_layers_cost(shape, updatable_paths(shape.lattice)))
+    flops, peaks = zip(*costs, strict=True)
+    return Cost(order * sum(flops), max(peaks) + shape.state_bytes)
 
 
 def _prepared(
@@ -109,7 +99,7 @@ def _prepared(
         first, second = lattice.bonds[bonds[0]].sites
         layers.append((LoopLayer if first == second else BondLayer)(stack, bonds, hamiltonians))
     if 2 in model.pair_operators:
-        colours = path_colours(lattice, stack.slots)
+        colours = updatable_paths(lattice)
         layers += [PathLayer(stack, paths, model.pair_operators[2]) for paths in colours]
     if lonely := [site for site, ends in enumerate(lattice.ends) if not ends]:
         layers.append(SiteLayer(stack, lonely, model.site_operator))
@@ -132,9 +122,9 @@ def _evolve(
             norms, discarded = [], []
             for number, z in splitting:
                 layer_gates, removed = gates[number, z]
-                stack, *results = layers[number].apply(stack, layer_gates, bond_dim)
-                norms.append(results[0])
-                discarded.append(results[1])
+                stack, divided, dropped = layers[number].apply(stack, layer_gates, bond_dim)
+                norms.append(divided)
+                discarded.append(dropped)
                 log_scale += removed
             log_scale += concatenate(norms, "bond").log().sum()
             if not isfinite(log_scale):

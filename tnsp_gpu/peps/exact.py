@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.cost import Cost, StateShape, answer_bytes
+from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.request import Contracted, Request
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor, contract, contraction_cost, ones
 
 _MAX_WAVE_FUNCTION = 2**36
+_NOT_WORTH_PLANNING = 2**35  # bytes; finding an order of contraction would only delay the refusal
 
 Groups = set[tuple[int, ...]]
 Reduced = Iterator[tuple[tuple[int, ...], NDArray[Any]]]
@@ -34,13 +36,17 @@ def objection(lattice: Lattice, request: Request) -> str | None:
 
 
 def cost(shape: StateShape, request: Request) -> Cost:
-    return _plan(shape, _groups(shape.lattice, request), request.memory).cost
+    groups = _groups(shape.lattice, request)
+    held = _held_bytes(shape, groups)
+    flops, peak = _plan(shape, groups, request.memory - held).cost
+    return Cost(flops, peak + held)
 
 
 def contractions(state: NetworkState, request: Request) -> Iterator[Contracted]:
-    lattice, memory = state.lattice, request.memory
+    lattice, shape = state.lattice, StateShape.of(state)
     groups = _groups(lattice, request)
-    order = _plan(StateShape.of(state), groups, memory).order
+    memory = request.memory - _held_bytes(shape, groups)
+    order = _plan(shape, groups, memory).order
     kets = [tensor / tensor.norm() for tensor in state.tensors()]
     found = dict(
         _from_wave_function(kets, groups, memory) if order is None else _swept(kets, groups, order)
@@ -55,6 +61,12 @@ def contractions(state: NetworkState, request: Request) -> Iterator[Contracted]:
 def _groups(lattice: Lattice, request: Request) -> Groups:
     pairs = {pair.sites for pair in request.pairs(lattice)}
     return {(site,) for site in range(lattice.site_count)} | pairs
+
+
+def _held_bytes(shape: StateShape, groups: Groups) -> int:
+    """The answer, and the normalised kets. Those of a PESS are merged first."""
+    kets = (2 if shape.ansatz == PESS.ansatz else 1) * shape.state_bytes
+    return kets + answer_bytes(len(groups), shape.phys_dim) + shape.object_bytes
 
 
 def _plan(shape: StateShape, groups: Groups, memory: int) -> _Plan:
@@ -79,8 +91,9 @@ def _wave_function_cost(shape: StateShape, groups: Groups, memory: int) -> Cost:
     ]
     size = shape.phys_dim**lattice.site_count
     # Each density matrix permutes the wave function, which takes as long as many operations.
-    reading = Cost(len(groups) * size * 100 * shape.flops_per_product, 3 * size * shape.itemsize)
-    if len(operands) == 1:
+    flops = len(groups) * size * 100 * shape.flops_per_product
+    reading = Cost(flops, (2 + shape.is_complex) * size * shape.itemsize)
+    if len(operands) == 1 or reading.peak_bytes > max(memory, _NOT_WORTH_PLANNING):
         return reading
     network = contraction_cost(
         operands, dtype=shape.dtype, memory_limit=_network_limit(size * shape.itemsize, memory)
@@ -118,7 +131,9 @@ def _sweep_cost(shape: StateShape, groups: Groups, order: Sequence[int]) -> Cost
         half_way = before // closed * opened * d
         carried = [last for last in carried if last >= place] + [reach[site]]
         products += (2 + 2 * d * d * len(carried)) * half_way * (closed + opened)
-        largest = max(largest, d * d * (2 * before + 2 * half_way + 2 * frontier))
+        # A block with an open site takes in a ket, then a bra, and is then normalised.
+        working = before + max(before + half_way, 2 * half_way + frontier, 2 * frontier)
+        largest = max(largest, d * d * working + before + half_way)
         stored += frontier
         if stored.bit_length() > 100:
             break  # hopeless, and the numbers only get longer

@@ -5,22 +5,22 @@ the gauge. That makes this belief propagation, whatever gauge the state came in.
 """
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, permutations, product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.peps.bond_layer import BondLayer
-from tnsp_gpu.peps.cost import Cost, StateShape
-from tnsp_gpu.peps.evolution import simple_update, update_cost
-from tnsp_gpu.peps.path_layer import PathLayer, path_colours
+from tnsp_gpu.peps.bond_layer import BondLayer, bond_layers_cost
+from tnsp_gpu.peps.cost import Cost, StateShape, answer_bytes
+from tnsp_gpu.peps.evolution import simple_update
+from tnsp_gpu.peps.path_layer import PathLayer, centre_size, path_colours
 from tnsp_gpu.peps.pess import CORNERS, PESS
 from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
-from tnsp_gpu.peps.stack import Stack
+from tnsp_gpu.peps.stack import Stack, held_bytes, site_size
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.triangle_layer import TriangleLayer, TriangleStack
-from tnsp_gpu.physics import Bond, Lattice, Model, Term
+from tnsp_gpu.peps.triangle_layer import TriangleLayer, TriangleStack, triangle_update_cost
+from tnsp_gpu.physics import Bond, Lattice, Model
 from tnsp_gpu.physics.observables import normalised
 from tnsp_gpu.tensor import Tensor, contract
 
@@ -32,17 +32,29 @@ def objection(lattice: Lattice, request: Request) -> str | None:
 
 
 def cost(shape: StateShape, request: Request) -> Cost:
-    terms = [Term(("Sz", "Sz"), range=distance) for distance in request.ranges]
-    if shape.ansatz == PESS.ansatz and 2 in request.ranges:
-        shape = shape._replace(ansatz="peps")
-    sweep = update_cost(shape, Model(terms, (shape.phys_dim - 1) / 2), order=1)
-    return Cost(sweep.flops * min(request.sweeps, 30), sweep.peak_bytes)
+    lattice, d = shape.lattice, shape.phys_dim
+    pairs = len(request.pairs(lattice))
+    if shape.ansatz == PESS.ansatz:
+        flops, peak = triangle_update_cost(shape, _nothing(d), order=1)
+    else:
+        flops, peak = bond_layers_cost(shape)
+        if 2 in request.ranges:
+            # Three sites, with the copies of `gram_factor` or with an arm on the middle's R.
+            site = site_size(shape)
+            arms = 6 * (shape.bond_dim * d) ** 2 + (2 * d * d + 2) * centre_size(shape)
+            of_path = 3 * site + max((2 + shape.is_complex) * site, arms)
+            count = max(map(len, path_colours(lattice)), default=0)
+            elements = count * of_path - lattice.site_count * site  # only one stack is left
+            peak = max(peak, held_bytes(shape) + elements * shape.itemsize)
+    return Cost(flops * min(request.sweeps, 30), peak + answer_bytes(pairs, d))
+
+
+def _nothing(phys_dim: int) -> Model:
+    return Model([], (phys_dim - 1) / 2)
 
 
 def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentSweep | Contracted]:
-    if 2 in request.ranges:
-        state = state.as_peps()
-    nothing = Model([], (state.phys_dim - 1) / 2)
+    nothing = _nothing(state.phys_dim)
     for sweep in simple_update(
         state, nothing, tau=1, order=1, sweeps=request.sweeps, tolerance=request.tolerance
     ):
@@ -50,7 +62,9 @@ def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentS
 
     stack = sweep._stack
     if isinstance(stack, TriangleStack):
-        found = _on_triangles(stack, nothing)
+        layers = [TriangleLayer(stack, leg, nothing) for leg in ("up", "down")]
+        found = _on_triangles(stack, layers)
+        found |= _across_triangles(stack, layers) if 2 in request.ranges else {}
     else:
         assert isinstance(stack, Stack)
         found = _on_bonds(stack) | (_on_paths(stack) if 2 in request.ranges else {})
@@ -59,9 +73,14 @@ def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentS
     yield Contracted(matrices, converged=sweep.converged)
 
 
+def _open(theta: Tensor, *legs: str) -> Tensor:
+    """Ket times bra, summed over all but "bond" and `legs`."""
+    starred = {leg: f"{leg}*" for leg in legs}
+    return contract(theta, theta.conj().rename(starred), output=("bond", *legs, *starred.values()))
+
+
 def _traced(theta: Tensor, first: str, second: str) -> NDArray[Any]:
-    bra = theta.conj().rename({first: "bra1", second: "bra2"})
-    return contract(theta, bra, output=("bond", first, second, "bra1", "bra2")).numpy()
+    return _open(theta, first, second).numpy()
 
 
 def _on_bonds(stack: Stack) -> Found:
@@ -80,28 +99,56 @@ def _on_paths(stack: Stack) -> Found:
     """The mean over the paths between each pair."""
     pairs = stack.lattice.second_neighbours
     found: Found = {}
-    for paths in path_colours(stack.lattice, stack.slots):
-        layer = PathLayer(stack, paths, np.zeros(0, complex))
-        _, _, factors, theta = layer.reduce(stack)
-        for side, (factor, inverse) in enumerate(
-            zip(factors, layer.inverse_weights(stack), strict=True)
-        ):
-            arm = (factor * inverse).rename({"k": f"k{side}", "q": f"q{side}", "phys": f"p{side}"})
-            kept = [name for name in theta.names if name != f"k{side}"]
-            theta = contract(theta, arm, output=(*kept, f"q{side}", f"p{side}"))
-        matrices = normalised(_traced(theta, "p0", "p1"), theta.dim("p0") ** 2)
+    for paths in path_colours(stack.lattice):
+        matrices = _along_paths(stack, PathLayer(stack, paths, np.zeros(0, complex)))
         for path, matrix in zip(paths, matrices, strict=True):
             found[pairs[path.pair]] = found.get(pairs[path.pair], 0) + matrix
     return found
 
 
-def _on_triangles(stack: TriangleStack, model: Model) -> Found:
+def _along_paths(stack: Stack, layer: PathLayer) -> NDArray[Any]:
+    factors, centre = layer.reduce(stack)[2:]
+    arms = []
+    for side, inverse in enumerate(layer.inverse_weights(stack)):
+        k, p = f"k{side}", f"p{side}"
+        arms.append(_open((factors[side] * inverse).rename({"k": k, "phys": p}), k, p))
+    block = contract(centre, arms[0], output=("bond", "m", "k1", "k0*", "p0", "p0*"))
+    bra = centre.conj().rename({"k0": "k0*", "k1": "k1*"})
+    block = contract(block, bra, output=("bond", "k1", "k1*", "p0", "p0*"))
+    block = contract(block, arms[1], output=("bond", "p0", "p1", "p0*", "p1*"))
+    return normalised(block.numpy(), block.dim("p0") ** 2)
+
+
+def _on_triangles(stack: TriangleStack, layers: list[TriangleLayer]) -> Found:
     by_leg = {}
-    for leg in ("up", "down"):
-        layer = TriangleLayer(stack, leg, model)
-        theta = layer.joined(stack)
-        for first, second in combinations(range(3), 2):
-            matrices = _traced(theta, f"p.{CORNERS[first]}", f"p.{CORNERS[second]}")
-            for triangle, matrix in zip(layer.triangles, matrices, strict=True):
-                by_leg[triangle.sites[first], f"{leg}_{CORNERS[second]}"] = matrix
+    for layer, (first, second) in product(layers, combinations(CORNERS, 2)):
+        matrices = _traced(layer.joined(stack, (first, second)), f"p.{first}", f"p.{second}")
+        for triangle, matrix in zip(layer.triangles, matrices, strict=True):
+            by_leg[triangle.sites[CORNERS.index(first)], f"{layer.leg}_{second}"] = matrix
     return {bond: by_leg[bond.first, bond.first_leg] for bond in stack.lattice.bonds}
+
+
+def _across_triangles(stack: TriangleStack, layers: list[TriangleLayer]) -> Found:
+    """Second neighbours: an arm through each triangle of the site between them.
+
+    end ── ▲ ── 1/λ ── middle ── 1/λ ── ▼ ── end
+    """
+    arms = {}
+    for layer, (end, middle) in product(layers, permutations(CORNERS, 2)):
+        theta = layer.joined(stack, (end,)) * layer.inverse(stack, middle)
+        for triangle, arm in zip(layer.triangles, _traced(theta, f"p.{end}", middle), strict=True):
+            arms[triangle.sites[CORNERS.index(end)], f"{layer.leg}_{middle}"] = arm
+
+    lattice, sites = stack.lattice, stack.sites.numpy("site", "up", "down", "phys")
+    found = {}
+    for pair in lattice.second_neighbours:
+        ((out, on),) = lattice.paths(pair)
+        last = lattice.bonds[on.bond]
+        back = last.second_leg if on.is_first else last.first_leg
+        site = sites[out.neighbour]
+        site = site if out.leg.startswith("up") else site.swapaxes(0, 1)
+        half = np.tensordot(
+            np.tensordot(arms[pair.first, out.leg], site, (1, 0)), site.conj(), ((2, 4), (0, 2))
+        )
+        found[pair] = np.einsum("pPlL,qlQL->pqPQ", half, arms[pair.second, back])
+    return found

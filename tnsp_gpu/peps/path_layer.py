@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from tnsp_gpu.peps.cost import Cost, StateShape
 from tnsp_gpu.peps.layer import Update
-from tnsp_gpu.peps.slots import Slots
-from tnsp_gpu.peps.stack import Stack, positions, weight_scale
+from tnsp_gpu.peps.slots import assign_slots
+from tnsp_gpu.peps.stack import Stack, held_bytes, positions, site_size, weight_scale
 from tnsp_gpu.physics import Lattice, trotter
 from tnsp_gpu.physics.colouring import colour
 from tnsp_gpu.physics.operators import Matrix
@@ -25,27 +27,28 @@ class Path(NamedTuple):
     """A pair's term is shared equally among all the paths between its sites."""
 
 
-def path_colours(lattice: Lattice, slots: Slots) -> list[list[Path]]:
+@lru_cache(maxsize=2)
+def path_colours(lattice: Lattice) -> list[list[Path]]:
     """Groups of alike paths that share no site."""
-    paths = []
+    slots, paths = assign_slots(lattice), []
     for number, pair in enumerate(lattice.second_neighbours):
         routes = lattice.paths(pair)
-        if not routes:
-            raise ValueError(
-                f"on {lattice} no two bonds lead from site {pair.first} to its second neighbour "
-                f"{pair.second}, so the simple update cannot apply a term between them"
-            )
         for out, on in routes:
             sites = (pair.first, out.neighbour, pair.second)
-            if len(set(sites)) < 3:
-                raise ValueError(
-                    f"second-neighbour terms need three different tensors along each path, and "
-                    f"{lattice} has too few; use a larger size"
-                )
             used = (slots.near(out), slots.far(out), slots.near(on), slots.far(on))
             paths.append(Path(sites, (out.bond, on.bond), used, number, len(routes)))
     layers = colour([path.sites for path in paths], [(path.slots, path.routes) for path in paths])
     return [[paths[number] for number in layer] for layer in layers]
+
+
+def updatable_paths(lattice: Lattice) -> list[list[Path]]:
+    colours = path_colours(lattice)
+    if any(len(set(path.sites)) < 3 for paths in colours for path in paths):
+        raise ValueError(
+            f"second-neighbour terms need three different tensors along each path, and "
+            f"{lattice} has too few; use a larger size"
+        )
+    return colours
 
 
 class PathLayer:
@@ -154,3 +157,28 @@ class PathLayer:
             weights=stack.weights.put("bond", self._all_bonds, concatenate(weights, "bond")),
         )
         return Update(stack, norms[0], discarded[0].maximum(discarded[1]))
+
+
+def centre_size(shape: StateShape) -> int:
+    """The elements of the middle site's R."""
+    return min(shape.bond_dim**4, site_size(shape))
+
+
+def path_layers_cost(shape: StateShape, colours: list[list[Path]]) -> Cost:
+    """One pass through all `colours`."""
+    width, d = shape.bond_dim, shape.phys_dim
+    site, centre, terms = site_size(shape), centre_size(shape), d * d
+    rows = min(site // (width * d), width * d)
+    beyond = centre // width * rows * d * terms
+    flops = sum(map(len, colours)) * width * (width * site + 6 * terms * (site + beyond))
+
+    # Beside the three old sites and two new ones: the reduction of what lies beyond a bond, the
+    # middle site with the gate's index, or the writing into a new stack.
+    count = max(map(len, colours), default=0)
+    working = max(
+        count * ((2 + shape.is_complex) * beyond - site),
+        count * (terms + 2) * site,
+        (5 * count + shape.lattice.site_count) * site,
+    )
+    peak = count * (5 * site + centre + 8 * (width * terms) ** 2) + working
+    return Cost(flops * shape.flops_per_product, held_bytes(shape) + peak * shape.itemsize)

@@ -17,7 +17,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnsp_gpu.peps.state import PEPS, NetworkState
+from tnsp_gpu.peps.state import PEPS, NetworkState, require_bond_dim
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.tensor import Tensor, contract, ones, random
 from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype
@@ -83,10 +83,11 @@ class PESS(NetworkState):
         device: str | None = None,
     ) -> Self:
         """The product of one vector of amplitudes for each site."""
+        count = len(triangles(lattice))
         sites = PEPS.product(lattice, vectors, dtype=dtype, device=device)
         simplex = ones((1, 1, 1), CORNERS, dtype=sites.dtype, device=sites.device)
         nodes = [node.squeeze((0, 1)).rename({0: "up", 1: "down"}) for node in sites.nodes]
-        return cls._unweighted(lattice, nodes + [simplex] * len(triangles(lattice)))
+        return cls._unweighted(lattice, nodes + [simplex] * count)
 
     @classmethod
     def random(
@@ -100,6 +101,7 @@ class PESS(NetworkState):
         seed: Seed = None,
     ) -> Self:
         """Elements uniform in [0, 1)."""
+        require_bond_dim(bond_dim)
         generator = np.random.default_rng(seed)
         shapes = [{"up": 1, "down": 1, "phys": phys_dim} for _ in range(lattice.site_count)]
         shapes += [dict.fromkeys(CORNERS, 1) for _ in triangles(lattice)]
@@ -134,11 +136,11 @@ class PESS(NetworkState):
                 node = node.rename({"up": "up_a", "down": "down_a"})
                 node = node.expand(*(leg for leg in lattice.legs(site) if leg not in node.names))
             nodes.append(node.permute(*lattice.legs(site), "phys"))
+        return PEPS(lattice, tuple(nodes), self.bond_weights(), self.log_scale)
 
-        by_site = {
-            (site, f"{leg}_a"): w
-            for (site, leg, _, _), w in zip(spokes(lattice), self.weights, strict=True)
-        }
+    def bond_weights(self) -> tuple[Tensor, ...]:
+        """The weights of `as_peps()`, without merging any tensors."""
+        ends = ((site, f"{leg}_a") for site, leg, _, _ in spokes(self.lattice))
+        by_end = dict(zip(ends, self.weights, strict=True))
         unit = ones(1, "weight", dtype=self.weights[0].dtype, device=self.device)
-        weights = tuple(by_site.get((bond.second, bond.second_leg), unit) for bond in lattice.bonds)
-        return PEPS(lattice, tuple(nodes), weights, self.log_scale)
+        return tuple(by_end.get((b.second, b.second_leg), unit) for b in self.lattice.bonds)

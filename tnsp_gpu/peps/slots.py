@@ -1,5 +1,6 @@
 """Giving every bond a slot at each of its sites, so that all sites stack into one tensor."""
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -26,7 +27,9 @@ class Slots(NamedTuple):
 def assign_slots(lattice: Lattice) -> Slots:
     """As few slots as the busiest site has bonds, where the lattice allows."""
     bonds = lattice.bonds
-    colours = colour([bond.sites for bond in bonds], [bond.direction for bond in bonds])
+    pattern = _sublattices(lattice)
+    kinds = [(bond.direction, pattern[bond.first]) for bond in bonds]
+    colours = colour([bond.sites for bond in bonds], kinds)
     degree = max(map(len, lattice.ends))
     if len(colours) <= degree and all(bond.first != bond.second for bond in bonds):
         # A slot for each colour: both ends of all its bonds are then reduced in one call.
@@ -43,3 +46,14 @@ def assign_slots(lattice: Lattice) -> Slots:
         numbers = [(slot(b.first, b.first_leg), slot(b.second, b.second_leg)) for b in bonds]
     names = tuple(f"slot.{n}" for n in range(max(map(max, numbers), default=-1) + 1))
     return Slots(names, tuple((names[a], names[b]) for a, b in numbers), tuple(map(tuple, colours)))
+
+
+def _sublattices(lattice: Lattice) -> list[float]:
+    """In a unit cell, sites that the order makes alike get their gates in the same sequence.
+
+    Their tensors then stay equal, and CTMRG does its work for one of them.
+    """
+    if lattice.is_infinite:
+        with suppress(ValueError):  # the cell cannot hold the order
+            return lattice.neel_pattern()
+    return [0.0] * lattice.site_count

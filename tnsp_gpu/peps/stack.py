@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tnsp_gpu.peps.cost import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.slots import Slots, assign_slots
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import Lattice
@@ -79,6 +80,19 @@ def pack(state: PEPS, width: int) -> tuple[Stack, float]:
     sites = sites.scale(*_on_slots(lattice, slots, weights.sqrt()))
     norms = sites.norm((*slots.names, "phys"))
     return Stack(lattice, slots, sites / norms, weights), norms.log().astype("float64").sum()
+
+
+def site_size(shape: StateShape) -> int:
+    """The elements of one site in a stack."""
+    size: int = shape.bond_dim ** len(assign_slots(shape.lattice).names) * shape.phys_dim
+    return size
+
+
+def held_bytes(shape: StateShape) -> int:
+    """What lives through a sweep: the last sweep's stack, a layer's input, and all the gates."""
+    stacks = 2 * shape.lattice.site_count * site_size(shape) * shape.itemsize
+    gates = len(shape.bond_sizes) * shape.phys_dim**4 * 2 * (HOST_ITEMSIZE + shape.itemsize)
+    return stacks + gates + shape.object_bytes
 
 
 def stack_weights(weights: Iterable[Tensor], width: int, like: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from math import isfinite
+from operator import index
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,11 @@ from tnsp_gpu.statefile import PathLike, StateRecord, write_state
 from tnsp_gpu.tensor import LegError, Tensor, ones, random
 from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype
 from tnsp_gpu.tensor.sampling import Seed
+
+
+def require_bond_dim(bond_dim: int) -> None:
+    if index(bond_dim) < 1:
+        raise ValueError(f"bond_dim must be at least 1, not {bond_dim}")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,11 +78,9 @@ class NetworkState:
         last, `phys.i`. A bond from a site to itself, in a small unit cell, ends in `bond.n'`.
         """
         tensors = []
-        for site, (node, ends) in enumerate(
-            zip(self.as_peps().nodes, self.lattice.ends, strict=True)
-        ):
+        for site, node in enumerate(self.as_peps().nodes):
             names = {"phys": f"phys.{site}"}
-            for end in ends:
+            for end in self.lattice.ends[site]:
                 returns = end.neighbour == site and not end.is_first
                 names[end.leg] = f"bond.{end.bond}" + "'" * returns
             dangling = [leg for leg in self.lattice.legs(site) if leg not in names]
@@ -133,13 +137,11 @@ class NetworkState:
                     f"leg {a_leg!r} of site {a} has size {size}, but its other end, "
                     f"leg {b_leg!r} of site {b}, has size {other}"
                 )
-            if (weight.names, weight.shape, weight.dtype) != (
-                ("weight",),
-                (size,),
-                real_dtype(self.dtype),
-            ):
+            fitting = ("weight",), (size,), real_dtype(self.dtype), self.device
+            if (weight.names, weight.shape, weight.dtype, weight.device) != fitting:
                 raise LegError(
-                    f"the weights at leg {a_leg!r} of site {a} do not fit its size {size}"
+                    f"the weights at leg {a_leg!r} of site {a} must be {size} numbers of type "
+                    f"{real_dtype(self.dtype)} on {self.device}, on a leg named 'weight'"
                 )
         if not isfinite(self.log_scale):
             raise ValueError(f"log_scale is {self.log_scale}")
@@ -191,10 +193,15 @@ class PEPS(NetworkState):
         given = list(arrays)
         if len(given) != lattice.site_count:
             raise ValueError(f"{lattice} needs {lattice.site_count} arrays, not {len(given)}")
-        nodes = [
-            Tensor(array, (*lattice.legs(site), "phys"), dtype=dtype, device=device)
-            for site, array in enumerate(given)
-        ]
+        nodes = []
+        for site, array in enumerate(given):
+            node, legs = Tensor(array, dtype=dtype, device=device), (*lattice.legs(site), "phys")
+            if node.ndim != len(legs) or not node.size:
+                raise LegError(
+                    f"site {site} needs an array with the axes {', '.join(legs)}, each of size 1 "
+                    f"or more, not one of shape {node.shape}"
+                )
+            nodes.append(node.rename(dict(enumerate(legs))))
         shared = floating_dtype(common_dtype(*{node.dtype for node in nodes}))
         weights = tuple(
             ones(
@@ -218,10 +225,13 @@ class PEPS(NetworkState):
         device: str | None = None,
     ) -> Self:
         """The product of one vector of amplitudes for each site."""
-        arrays = [
-            np.reshape(vector, (1,) * len(lattice.legs(site)) + (-1,))
-            for site, vector in enumerate(np.atleast_2d(vectors))
-        ]
+        rows = np.atleast_2d(vectors)
+        if rows.shape[:-1] != (lattice.site_count,):
+            raise ValueError(
+                f"{lattice} needs one vector for each of its {lattice.site_count} sites, "
+                f"not an array of shape {rows.shape}"
+            )
+        arrays = [row.reshape(*[1] * len(lattice.legs(site)), -1) for site, row in enumerate(rows)]
         return cls.from_arrays(lattice, arrays, dtype=dtype, device=device)
 
     @classmethod
@@ -236,6 +246,7 @@ class PEPS(NetworkState):
         seed: Seed = None,
     ) -> Self:
         """Elements uniform in [0, 1), as in the TNSPackage paper."""
+        require_bond_dim(bond_dim)
         generator = np.random.default_rng(seed)
         arrays = []
         for site, ends in enumerate(lattice.ends):

@@ -1,14 +1,16 @@
 """The simple update of a PESS: three-site gates on all up, or all down, triangles at once."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Self
 
 import numpy as np
 
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.cost import HOST_ITEMSIZE, Cost, StateShape
 from tnsp_gpu.peps.layer import Update
-from tnsp_gpu.peps.pess import CORNERS, PESS, SITE_LEGS, Triangle, spokes, triangles
+from tnsp_gpu.peps.pess import CORNERS, PESS, SITE_LEGS, spokes, triangles
 from tnsp_gpu.peps.stack import positions, stack_weights, weight_scale
 from tnsp_gpu.physics import Lattice, Model, trotter
 from tnsp_gpu.physics.operators import Matrix
@@ -137,21 +139,22 @@ class TriangleLayer:
             else None
             for sites in corners
         ]
-        self._shares = {site: 1 / (1 + ((site, self._outer) in bond_of)) for _, site in present}
+        uses = Counter(site for site, _ in bond_of)
+        self._shares = np.array(
+            [[0 if site is None else 1 / uses[site] for site in t.sites] for t in self.triangles]
+        )
+        """The part of a site's own term that falls to each corner."""
 
     def _positions(self, numbers: list[int]) -> Tensor:
         return positions(numbers, "bond", self._device)
 
     def gates(self, z: complex) -> tuple[Tensor, float]:
-        matrices, log_scale = trotter.gates(
-            np.stack([self._hamiltonian(t) for t in self.triangles]), z
-        )
+        matrices, log_scale = trotter.gates(self._hamiltonians(), z)
         legs = ("bond", *(f"P.{c}" for c in CORNERS), *(f"p.{c}" for c in CORNERS))
         array = matrices.reshape(-1, *[self._model.dimension] * 6)
         return Tensor(array, legs, dtype=self._dtype, device=self._device), log_scale
 
-    def _hamiltonian(self, triangle: Triangle) -> Matrix:
-        """A site's own term is shared between its two triangles."""
+    def _hamiltonians(self) -> Matrix:
         model, d = self._model, self._model.dimension
 
         def embedded(operator: Matrix, corners: tuple[int, ...]) -> Matrix:
@@ -159,19 +162,27 @@ class TriangleLayer:
             whole = np.kron(operator, np.eye(d ** (3 - len(corners)))).reshape((d,) * 6)
             return whole.transpose(*order, *order + 3).reshape(d**3, d**3).astype(np.complex128)
 
-        present = {corner: site for corner, site in enumerate(triangle.sites) if site is not None}
-        terms = [
-            self._shares[site] * embedded(model.site_operator, (c,)) for c, site in present.items()
-        ]
+        terms: dict[tuple[int, ...], Matrix] = {(c,): model.site_operator for c in range(3)}
         if 1 in model.pair_operators:
-            terms += [embedded(model.pair_operators[1], pair) for pair in combinations(present, 2)]
-        return sum(terms[1:], terms[0])
+            terms |= dict.fromkeys(combinations(range(3), 2), model.pair_operators[1])
+        shares = [
+            self._shares[:, at[0]] if len(at) == 1 else self._shares[:, at].all(axis=1)
+            for at in terms
+        ]
+        matrices = [embedded(operator, at) for at, operator in terms.items()]
+        hamiltonians: Matrix = np.tensordot(shares, matrices, (0, 0))
+        return hamiltonians
 
-    def joined(self, packed: TriangleStack) -> Tensor:
-        """Each simplex with its sites: legs bond, x.a, p.a, x.b, p.b, x.c, p.c in some order."""
+    def inverse(self, packed: TriangleStack, corner: str) -> Tensor:
+        """1/λ on the bonds at one corner."""
+        weights = packed.weights.take("bond", self._bonds[CORNERS.index(corner)])
+        return weights.reciprocal(0, ()).rename({"k": corner})
+
+    def joined(self, packed: TriangleStack, corners: Sequence[str] = CORNERS) -> Tensor:
+        """Each simplex with its sites at `corners`. The site at a turns leg a into x.a and p.a."""
         theta = packed.simplices[self.leg]
-        for corner, sites, bonds in zip(CORNERS, self._sites, self._bonds, strict=True):
-            inverse = packed.weights.take("bond", bonds).reciprocal(0, ()).rename({"k": corner})
+        for corner in corners:
+            sites, inverse = self._sites[CORNERS.index(corner)], self.inverse(packed, corner)
             names = {self.leg: corner, self._outer: f"x.{corner}", "phys": f"p.{corner}"}
             site = packed.sites.take("site", sites).rename(names) * inverse
             kept = [name for name in theta.names if name != corner]
@@ -228,10 +239,17 @@ def triangle_layers(
 
 def triangle_update_cost(shape: StateShape, model: Model, order: int) -> Cost:
     _require_nearest_neighbours(model)
-    reduced = shape.bond_dim * shape.phys_dim
-    joined = shape.lattice.site_count // 3 * reduced**3
-    flops = (order + 1) * joined * (5 * reduced + shape.phys_dim**3) * shape.flops_per_product
-    return Cost(flops, 8 * joined * shape.itemsize)
+    width, d, cells = shape.bond_dim, shape.phys_dim, shape.lattice.site_count // 3
+    reduced = width * d
+    joined = cells * reduced**3
+    flops = (order + 1) * joined * (5 * reduced + d**3) * shape.flops_per_product
+    # The last sweep's stack and state, this layer's stack, and the gates of two steps.
+    held = 3 * cells * (2 * width**3 + 3 * width * reduced) + 4 * cells * d**6
+    # The joined tensor, its copies in `gram_factor`, and its first projection.
+    working = (3 + shape.is_complex) * joined + joined // d + 16 * cells * reduced**2
+    exponentials = 4 * cells * d**6 * HOST_ITEMSIZE
+    peak = held * shape.itemsize + max(working * shape.itemsize, exponentials)
+    return Cost(flops, peak + shape.object_bytes)
 
 
 def _require_nearest_neighbours(model: Model) -> None:
