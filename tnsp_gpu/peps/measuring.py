@@ -8,7 +8,7 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from tnsp_gpu.backend import OutOfMemoryError, get_backend
-from tnsp_gpu.peps import boundary, exact, local
+from tnsp_gpu.peps import boundary, ctmrg, exact, local
 from tnsp_gpu.peps.cost import Cost, StateShape
 from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Method, Request
 from tnsp_gpu.peps.state import NetworkState
@@ -16,7 +16,12 @@ from tnsp_gpu.physics import DensityMatrices, Lattice, Model
 from tnsp_gpu.spelling import choose
 from tnsp_gpu.units import format_bytes, parse_bytes
 
-METHODS: dict[str, Method] = {"exact": exact, "boundary_mps": boundary, "local": local}
+METHODS: dict[str, Method] = {
+    "exact": exact,
+    "boundary_mps": boundary,
+    "ctmrg": ctmrg,
+    "local": local,
+}
 """From the most reliable to the least, which is the order in which "auto" tries them."""
 WITH_CHI = ("boundary_mps", "ctmrg")
 DEFAULT_SWEEPS = 300
@@ -140,6 +145,8 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
         )
         # An estimate is no substitute where a controlled method only lacks memory.
         excluded = ["local"] if controlled else []
+        if controlled and len(request.chis) > 1:  # a list of χ asks to see the convergence
+            excluded.append("exact")
         fitting = [plan for plan in fitting if plan.contraction not in excluded]
         if (
             len(fitting) > 1

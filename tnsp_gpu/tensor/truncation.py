@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend import Array, Backend
+from tnsp_gpu.tensor.core import Tensor
 
 Multiplets: TypeAlias = Literal["cut", "drop", "keep"]
 """What to do with equal values that straddle the limit: cut through, drop all, or keep all."""
@@ -32,6 +33,10 @@ class Truncation:
             )
         if self.multiplets != "cut" and self.multiplets not in get_args(Multiplets):
             raise ValueError(f"multiplets is 'cut', 'drop' or 'keep', not {self.multiplets!r}")
+
+    def of(self, spectrum: Tensor) -> Tensor:
+        """The kept part of a tensor of one leg."""
+        return spectrum._like(self.apply(spectrum._backend, spectrum.data[None])[0], spectrum.names)
 
     def apply(self, backend: Backend, values: Array) -> Array:
         """The kept part of `values`, a stack of spectra that descend in magnitude.

@@ -1,0 +1,78 @@
+"""The memory and work of CTMRG, and the fastest way to run it within a limit."""
+
+from math import prod
+from typing import NamedTuple
+
+from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.ctmrg.corners import FormedCorner, SlicedCorner
+from tnsp_gpu.peps.ctmrg.projectors import subspace_width
+from tnsp_gpu.peps.ctmrg.strip import SLICE_BYTES
+from tnsp_gpu.peps.ctmrg.sweep import CornerKind
+from tnsp_gpu.peps.grid import SIDES, grid_sizes
+from tnsp_gpu.peps.request import Request
+
+_TYPICAL_SWEEPS = 10  # at full χ, for the estimate of the work
+_KRYLOV_VECTORS = 45
+
+
+class Budget(NamedTuple):
+    corner_kind: CornerKind
+    slice_bytes: int
+    plaquette_slices: int
+    cost: Cost
+
+
+def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
+    cells = [cell for row in grid_sizes(shape) for cell in row]
+    bond = max(cell[side] for cell in cells for side in SIDES)
+    # The two sizes that meet at a corner.
+    area = max(
+        cell[a] * cell[b] for cell in cells for a in ("left", "right") for b in ("up", "down")
+    )
+    phys, d, item = cells[0]["phys"], shape.phys_dim, shape.itemsize
+    width = subspace_width(chi)
+    edge, block, corner = chi * chi * bond**2, chi * width * bond**2, (chi * area) ** 2
+    sites = sum(prod(cell.values()) for cell in cells)
+    held = 6 * sites + 4 * len(cells) * (edge + 2 * chi * chi + bond**4)
+    diagonals = sum(0 not in pair.shift for pair in request.pairs(shape.lattice))
+
+    def in_slices(row: int, rows: int, slice_bytes: int) -> int:
+        """A step of `Strip.passed` holds its operand, a copy of that, and its result."""
+        return 3 * row * min(rows, max(slice_bytes // (row * item), 1))
+
+    def plaquette(slices: int) -> int:
+        length = -(-chi // slices)
+        part = corner // chi * length
+        return (4 * d * d + 2 * phys + 1) * part + 3 * d * d * (length * bond**2) ** 2
+
+    def peak(formed: bool, slice_bytes: int, slices: int) -> int:
+        row = chi * area**2 * phys
+        sweeping = (
+            4 * len(cells) * (2 * edge + block) + 12 * block + in_slices(row, width, slice_bytes)
+        )
+        opened = 5 * d * d * edge + in_slices(
+            row * d * d // min(phys, d * d) if request.distance < 2 else row * d * d,
+            chi,
+            slice_bytes,
+        )
+        reading = max(
+            opened, _KRYLOV_VECTORS * chi * chi + 3 * edge, plaquette(slices) if diagonals else 0
+        )
+        return item * (held + max(sweeping + 3 * corner * formed, reading + 4 * len(cells) * block))
+
+    slice_bytes = SLICE_BYTES
+    while slice_bytes > 1 << 20 and peak(False, slice_bytes, chi) > request.memory:
+        slice_bytes //= 2
+    formed = peak(True, slice_bytes, chi) <= request.memory
+    # The plaquette gets the memory that the sweeps take anyway, or a few slices' worth.
+    room = min(request.memory, max(peak(formed, slice_bytes, chi), 8 * slice_bytes))
+    slices = 1
+    while slices < chi and peak(formed, slice_bytes, slices) > room:
+        slices = min(chi, slices + max(slices // 2, 1))
+
+    thin, layers = chi**3 * area**2, 2 * chi**2 * area**3 * phys
+    per_cut = 7 * thin + 2 * layers if formed else 10 * thin + 5 * layers
+    products = 4 * len(cells) * (per_cut * min(request.sweeps, _TYPICAL_SWEEPS) + 3 * d * d * thin)
+    products += diagonals * 2 * d * d * (chi * area) ** 3
+    cost = Cost(products * shape.flops_per_product, peak(formed, slice_bytes, slices))
+    return Budget(FormedCorner if formed else SlicedCorner, slice_bytes, slices, cost)

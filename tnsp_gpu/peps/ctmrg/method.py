@@ -1,0 +1,59 @@
+"""CTMRG as a method of measurement."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.ctmrg.budget import plan_budget
+from tnsp_gpu.peps.ctmrg.cell import UnitCell
+from tnsp_gpu.peps.ctmrg.iteration import Iteration
+from tnsp_gpu.peps.ctmrg.readout import Readout, can_read
+from tnsp_gpu.peps.ctmrg.spectrum import correlation_length
+from tnsp_gpu.peps.evolution import simple_update
+from tnsp_gpu.peps.grid import Grid
+from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
+from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.physics import Lattice, Model
+
+_GAUGE_SWEEPS = 50
+_GAUGE_TOLERANCE = 1e-6
+
+
+def objection(lattice: Lattice, request: Request) -> str | None:
+    if not lattice.is_infinite:
+        return "CTMRG needs an infinite lattice"
+    if not all(map(can_read, request.pairs(lattice))):
+        return "CTMRG reads pairs along a row, a column or a plaquette's diagonal only"
+    return None
+
+
+def cost(shape: StateShape, request: Request) -> Cost:
+    costs = [plan_budget(shape, request, chi).cost for chi in request.chis]
+    return Cost(sum(each.flops for each in costs), max(each.peak_bytes for each in costs))
+
+
+def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentSweep | Contracted]:
+    lattice, shape = state.lattice, StateShape.of(state)
+    iteration = Iteration(_unit_cell(state))
+    for chi in request.chis:
+        budget = plan_budget(shape, request, chi)
+        iteration.environment.slice_bytes = budget.slice_bytes
+        converged = yield from iteration.converge(
+            chi, request.sweeps, request.tolerance, budget.corner_kind
+        )
+        readout = Readout(iteration.environment, lattice, budget.plaquette_slices)
+        readout.prepare_line(lattice.line(request.distance))
+        matrices = request.collect(lattice, state.phys_dim, readout.site, readout.pair)
+        yield Contracted(matrices, chi, converged, correlation_length(iteration.environment))
+
+
+def _unit_cell(state: NetworkState) -> UnitCell:
+    """A skewed gauge on a bond misleads the truncation, so the bonds are balanced first."""
+    cell = UnitCell.of(Grid.of(state))
+    if cell.is_c4v():
+        return cell
+    nothing = Model([], (state.phys_dim - 1) / 2)
+    sweeps = simple_update(
+        state, nothing, tau=1, order=1, sweeps=_GAUGE_SWEEPS, tolerance=_GAUGE_TOLERANCE
+    )
+    return UnitCell.of(Grid.of(deque(sweeps, maxlen=1)[0].state))

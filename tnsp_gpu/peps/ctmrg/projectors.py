@@ -1,0 +1,77 @@
+"""The pair of projectors that truncates the cut between two enlarged corners.
+
+With first · second ≈ u s v†, the pair is second v / √s and u† first / √s (Corboz, Rice and Troyer,
+PRL 113, 046402). The product is never formed. One step of subspace iteration finds u and v, and
+since it starts from the last sweep's v, the iteration converges along with the environment.
+"""
+
+from typing import NamedTuple
+
+from tnsp_gpu.peps.ctmrg.corners import EnlargedCorner
+from tnsp_gpu.peps.ctmrg.strip import BLOCK_LEGS
+from tnsp_gpu.tensor import Tensor, concatenate, contract, qr, random, svd
+from tnsp_gpu.tensor.dtypes import epsilon
+from tnsp_gpu.tensor.truncation import Truncation
+
+
+class Cut(NamedTuple):
+    """All but `rotation` and `spectrum` are blocks."""
+
+    closing: Tensor
+    """The projector on the "out" side of the first corner."""
+    opening: Tensor
+    """The projector on the "in" side of the second."""
+    closed_corner: Tensor
+    """The first corner times `closing`."""
+    subspace: Tensor
+    """The next step's start. Its leading columns are the new basis of the cut."""
+    rotation: Tensor
+    """Legs (free, new): the new basis in terms of the columns of this step's start."""
+    spectrum: Tensor
+
+
+def subspace_width(chi: int) -> int:
+    """Spare columns speed up the iteration, and let a value rise into the kept ones."""
+    return chi + max(chi // 10, 4)
+
+
+def orthonormal_block(
+    columns: Tensor | None, sizes: dict[str, int], width: int, like: Tensor
+) -> Tensor:
+    """`width` orthonormal columns that begin with the span of `columns`, in their order."""
+    width = min(width, sizes["chi"] * sizes["ket"] * sizes["bra"])
+    parts = [] if columns is None else [columns.select({"free": slice(width)})]
+    if missing := width - sum(part.dim("free") for part in parts):
+        shape = sizes | {"free": missing}
+        parts.append(
+            random(shape, dtype=like.dtype, device=like.device, seed=width, distribution="normal")
+        )
+    block = parts[0] if len(parts) == 1 else concatenate(parts, "free")
+    return qr(block, BLOCK_LEGS, bond="new")[0].rename({"new": "free"})
+
+
+def keep_values(spectrum: Tensor, chi: int) -> Tensor:
+    """Values that rounding has swamped are dropped too: their inverses would amplify noise."""
+    return Truncation(chi, epsilon(spectrum.dtype), "drop").of(spectrum)
+
+
+def find_cut(first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int) -> Cut:
+    right = second.from_out(start)
+    basis, small = qr(first.from_out(right), BLOCK_LEGS, bond="row")
+    u, s, v = svd(small, "row", bond="new")
+    kept = keep_values(s, chi)
+    basis = contract(basis, u).rename({"new": "free"})
+    left = first.from_in(basis.conj())
+    subspace = second.from_in(left).conj()
+
+    leading = slice(kept.size)
+    rotation = v.select({"new": leading}).conj()
+    root = kept.sqrt().rename({"new": "free"})
+    return Cut(
+        closing=contract(right, rotation / kept.sqrt()).rename({"new": "free"}),
+        opening=left.select({"free": leading}) / root,
+        closed_corner=basis.select({"free": leading}) * root,
+        subspace=subspace,
+        rotation=rotation,
+        spectrum=s,
+    )
