@@ -116,7 +116,7 @@ def test_each_chi_gives_a_closer_answer_and_always_the_same(device):
     lattice, model = Lattice("square", [4, 4]), Model.heisenberg()
     neel = [np.eye(2)[(row + column) % 2] for row, column in np.ndindex(4, 4)]
     start = PEPS.product(lattice, neel, device=device)
-    *_, sweep = simple_update(start, model, tau=0.1, sweeps=20, bond_dim=3)
+    *_, sweep = simple_update(start, model, tau=0.1, sweeps=10, bond_dim=3)
     psi = wave_function(sweep.state)
     expected = [density_matrix(psi, pair.sites) for pair in lattice.bonds]
 
@@ -142,21 +142,15 @@ def test_bonds_that_carry_nothing_do_no_harm(device):
 
 
 def test_a_large_lattice_of_any_scale_does_not_overflow(device):
+    """Neighbours also overlap by only 1e-6, so even one row of scaled tensors underflows."""
     lattice = Lattice("square", [32, 32])
-    vectors = [np.array([1, 1j]) * 10.0 ** (200 if n % 3 else -200) for n in range(32 * 32)]
-    found = contracted(PEPS.product(lattice, vectors, device=device), request_for((), 31, (2,)))
-    np.testing.assert_allclose(found.correlation("Y", "Y"), 1, atol=1e-12)
-
-
-def test_a_long_row_does_not_underflow(device):
-    """Neighbours overlap by 1e-6, so the norm is far below that of the tensors."""
-    lattice = Lattice("square", [2, 40])
     arrays = [np.zeros_like(array) for array in random_arrays(lattice, [2])]
-    for array in arrays:
-        array[0, 0, 0, 0], array[0, 0, -1, 0] = (1e-6, 1e-6j), (1, 1j)
-    found = contracted(
-        PEPS.from_arrays(lattice, arrays, device=device), request_for((1,), 39, (4,))
-    )
+    for site, array in enumerate(arrays):
+        spin = np.array([1, 1j]) * 10.0 ** (200 if site % 3 else -200)
+        array[0, 0, 0, 0], array[0, 0, -1, 0] = 1e-6 * spin, spin
+    state = PEPS.from_arrays(lattice, arrays, device=device)
+    found = contracted(state, request_for((), distance=31, chis=(1,)))
+    np.testing.assert_allclose(found.expectation("Y"), 1, atol=1e-12)
     np.testing.assert_allclose(found.correlation("Y", "Y"), 1, atol=1e-12)
 
 

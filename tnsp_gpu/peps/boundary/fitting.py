@@ -62,7 +62,9 @@ def _sweep(
 
 def _fitted(column: Column, block: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
     # The pieces are needed twice. If they are slices, that is because they do not fit together.
-    kept = list(column.pieces(block)) if block.dim("bottom") <= column.width else None
+    kept = (
+        list(map(_as_matrix, column.pieces(block))) if block.dim("bottom") <= column.width else None
+    )
 
     def pieces() -> Iterable[Piece]:
         return kept or column.pieces(block)
@@ -74,6 +76,12 @@ def _fitted(column: Column, block: Tensor, guide: Tensor) -> tuple[Tensor, Tenso
     tensor = qr(centre, ("bottom", "ket", "bra"), bond="right")[0].rename({"bottom": "left"})
     del centre
     return tensor, closed(pieces(), tensor.conj())
+
+
+def _as_matrix(piece: Piece) -> Piece:
+    """Both products read it in this order, which is then made only once."""
+    part, tensor = piece
+    return part, tensor.permute("bottom", "ket", "bra", "top", "ket.0", "bra.0").contiguous()
 
 
 def _random_guides(columns: Sequence[Column], chi: int) -> Iterator[Tensor]:

@@ -1,6 +1,7 @@
 """The memory and the work of taking in one column, from its sizes alone. It follows `Column`."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
 _COPIED_WHOLE = 1 << 18  # a larger operand is permuted a part at a time
@@ -16,8 +17,9 @@ class Bonds(NamedTuple):
 
 
 class CellSizes(NamedTuple):
-    across: int
+    left: int
     up: int
+    right: int
     down: int
     phys: int
 
@@ -49,20 +51,20 @@ def step(
     carried: int = 1,
     fitted: bool = False,
 ) -> Step:
-    """`opening` is the row of a site that is left open and its size; `carried` is that of the
-    block's own open legs."""
-    across, up, down = cells[0].across, cells[0].up, cells[-1].down
-    block = carried * bonds.top_left * across ** (2 * len(cells))
+    """`opening` is an open site's row and size; `carried` is the size of the block's open legs."""
+    up, down = cells[0].up, cells[-1].down
+    block = carried * bonds.top_left * prod(cell.left**2 for cell in cells)
     size = block // bonds.top_left * bonds.top_right * up**2
     stages = [(0, size, bonds.top_left * up**2 * bonds.top_right + block * bonds.bottom_left)]
     products = size * bonds.top_left
     for row, cell in enumerate(cells):
         opened = opening[1] if opening and opening[0] == row else 1
-        half = size // cell.up * cell.down * cell.phys
-        whole = half // (cell.up * cell.phys) * cell.down * opened**2
-        copies = 3 * across**2 * cell.up * cell.down * cell.phys
+        entering, leaving = cell.left * cell.up, cell.right * cell.down
+        half = size // entering * leaving * cell.phys
+        whole = half // (entering * cell.phys) * leaving * opened**2
+        copies = 3 * prod(cell)
         stages += [(size, half, copies), (half, whole, copies)]
-        products += (half + whole * cell.phys // opened) * across * cell.up
+        products += (half + whole * cell.phys // opened) * entering
         size = whole
 
     result = size // down**2 * bonds.bottom_right
@@ -70,7 +72,7 @@ def step(
     stages += [(size, 0, 2 * result + 2 * below), (0, 0, 2 * result)]
     products += size * bonds.bottom_right * (2 if fitted else 1)
     if fitted:
-        stages.append((size, 0, 2 * result + _QR_COPIES * below))
+        stages += [(size, size, 0), (size, 0, 2 * result + _QR_COPIES * below)]
     return Step(bonds.bottom_left, tuple(stages), result, products * bonds.bottom_left)
 
 
@@ -78,13 +80,13 @@ def cell_step(bonds: Bonds, cell: CellSizes) -> Step:
     """The density matrix of a whole cell."""
     common = step(bonds, [cell])
     upper = common.stages[1][1]
-    lower = bonds.top_right * (cell.across * cell.down) ** 2
-    ket = cell.across**2 * cell.up * cell.down * cell.phys
+    lower = bonds.top_right * (cell.right * cell.down) ** 2
+    ket = prod(cell)
     copies = bonds.bottom_right * (
-        bonds.top_right * cell.across**2 + bonds.bottom_left * cell.down**2
+        bonds.top_right * cell.right**2 + bonds.bottom_left * cell.down**2
     )
-    # Here the other operand is large too: it is copied whole, or the partial sums are as large.
-    closing = (upper, 2 * lower + upper // 2, 5 * ket + copies)
+    # Here both operands are large, and both may be copied whole.
+    closing = (upper, 2 * lower + upper, 5 * ket + copies)
     return common._replace(stages=(*common.stages[:2], closing), result=ket)
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 from tnsp_gpu.peps.boundary.column import Column, Opening, mirrored
 from tnsp_gpu.peps.boundary.fitting import Boundary
@@ -10,6 +11,14 @@ from tnsp_gpu.peps.boundary.replay import backwards
 from tnsp_gpu.tensor import Tensor, contract
 
 _PAIR_LEGS = ("first", "second", "first*", "second*")
+
+
+class _FromRight(NamedTuple):
+    """What a column gets from the sweep to the left."""
+
+    beyond: Tensor
+    opened: dict[Place, Tensor]
+    """Blocks that include the column, with one of its sites open."""
 
 
 def densities(
@@ -36,20 +45,36 @@ def densities(
     for first, second in sorted(pairs):
         ending[second.column][second].append(first)
 
-    def grown_leftwards(block: Tensor, n: int, opening: Opening | None = None) -> Tensor:
-        return columns[n].mirrored().grown(block, mirrored(below[n]), opening)
+    def opened(right: Tensor, n: int, second: Place) -> Tensor:
+        opening = Opening(second.row, second.sublattice, "second")
+        return columns[n].mirrored().grown(right, mirrored(below[n]), opening)
+
+    def arrived(right: Tensor, n: int) -> _FromRight:
+        if not keeps_open(len(columns[n].cells), recompute):
+            return _FromRight(right, {})
+        # Only for neighbours, so that a longer line stores no more.
+        near = (second for second, firsts in ending[n].items() if firsts[-1].column == n - 1)
+        return _FromRight(right, {second: opened(right, n, second) for second in near})
+
+    def moved_left(last: _FromRight, steps: int) -> _FromRight:
+        n = len(columns) - 1 - steps
+        for block in last.opened.values():
+            return arrived(block.trace({"second": "second*"}), n - 1)
+        return arrived(columns[n].mirrored().grown(last.beyond, mirrored(below[n])), n - 1)
 
     left = columns[0].edge()
-    rights = backwards(left, lambda block, n: grown_leftwards(block, ~n), len(columns), recompute)
+    rights = backwards(arrived(left, len(columns) - 1), moved_left, len(columns), recompute)
     carried: dict[Place, Tensor] = {}
-    for n, (column, right) in enumerate(zip(columns, rights, strict=True)):
+    for n, column in enumerate(columns):
+        right, ready = next(rights)
         if n in cells:
             yield n, column.cell_density(left, below[n], right)
         for second, partners in ending[n].items():
-            rest = grown_leftwards(right, n, Opening(second.row, second.sublattice, "second"))
+            rest = ready.pop(second) if second in ready else opened(right, n, second)
             for first in partners:
                 yield (first.site, second.site), contract(carried[first], rest, output=_PAIR_LEGS)
             del rest
+        del right
 
         carried = {first: block for first, block in carried.items() if reach[first] > n}
         for first in carried:
@@ -58,10 +83,11 @@ def densities(
             opening = Opening(first.row, first.sublattice, "first")
             carried[first] = column.grown(left, below[n], opening)
         if starting[n]:
-            left = _traced(carried[starting[n][0]])
-        else:
+            left = carried[starting[n][0]].trace({"first": "first*"})
+        elif n < len(columns) - 1:
             left = column.grown(left, below[n])
 
 
-def _traced(block: Tensor) -> Tensor:
-    return block.trace({"first": "first*"})
+def keeps_open(height: int, recompute: bool) -> bool:
+    """Whether open blocks are stored on the way left. That saves a sweep, if they are small."""
+    return height == 1 and not recompute
