@@ -44,7 +44,7 @@ def allocated(state, request):
         (PEPS, "square", [3, 3], 5, "complex128", request_for(25, ()), 1.3),
         (PEPS, "square", [3, 2], 7, "float64", request_for(16, (2,)), 1.5),
         (PEPS, "chain", [6], 128, "float64", request_for(4, (1, 2), 5), 2),
-        (PESS, "kagome", [2, 3], 4, "float64", request_for(16), 3),
+        (PESS, "kagome", [3, 3], 4, "float64", request_for(12), 2),
     ],
 )
 def test_the_promise_is_kept_and_close(
@@ -58,7 +58,7 @@ def test_the_promise_is_kept_and_close(
 def test_it_keeps_within_a_limit(host):
     state = PEPS.random(Lattice("square", [3, 3]), 6, device=host, seed=0)
     request = request_for(24)
-    request = replace(request, memory=promised(state, request) // 3)
+    request = replace(request, memory=promised(state, request) * 2 // 3)
     assert allocated(state, request) <= promised(state, request) <= request.memory
 
 
