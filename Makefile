@@ -1,10 +1,12 @@
-# Every target sets up the environment that it needs.
+# Every target sets up the environment that it needs. ARGS goes to pytest or the benchmarks.
 
 PYTHON ?= python3
+CUDA ?= cuda13
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard kernels/*.cpp kernels/*.hpp)
+STANDIN := PYTHONPATH=tests/standin
 
-.PHONY: run test lint clean
+.PHONY: run test lint test-install test-cuda validate bench clean
 
 run: .venv/ready
 	$(BIN)/tnsp run examples/paper.toml --overwrite
@@ -18,10 +20,39 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+test-install: .venv/ready
+	$(BIN)/python -m pytest -m install $(ARGS)
+
+# Needs no GPU: the real CUDA wheels as far as they go without one, then the suite on the stand-in.
+test-cuda: .venv/ready .venv-$(CUDA)/ready
+	TNSP_REQUIRE_CUDA_WHEELS=1 .venv-$(CUDA)/bin/python -m pytest tests/cuda_wheels
+	$(STANDIN) $(BIN)/python -m pytest --device cuda $(ARGS)
+	$(STANDIN) TNSP_CUTENSOR=off $(BIN)/python -m pytest --device cuda $(ARGS)
+
+validate: .venv/ready
+	$(BIN)/python -m pytest -m validate --capture=no $(ARGS)
+
+# On a GPU: make bench EXTRAS='[cuda13]' ARGS='--device cuda'
+bench: .venv-bench/ready
+	$(if $(EXTRAS),.venv-bench/bin/python -m pip install --quiet --editable ".$(EXTRAS)")
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python -m benchmarks $(ARGS)
+
 clean:
 	rm -rf .venv .venv-* build dist *.egg-info tnsp_gpu/backend/cpu/*.so
 
-.venv/ready: $(BUILD_INPUTS)
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+# $(1): what pip installs into the environment that holds the target.
+define environment
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet $(1)
+	$(@D)/bin/python -m compileall -q tnsp_gpu
 	touch $@
+endef
+
+.venv/ready: $(BUILD_INPUTS)
+	$(call environment,--editable ".[dev]")
+
+.venv-$(CUDA)/ready: $(BUILD_INPUTS)
+	$(call environment,--editable ".[$(CUDA)]" pytest nvmath-python)
+
+.venv-bench/ready: $(BUILD_INPUTS) benchmarks/requirements.txt
+	$(call environment,--editable . --requirement benchmarks/requirements.txt)

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from tnsp_gpu.backend import get_backend
@@ -11,3 +13,11 @@ def pytest_addoption(parser):
 def device(request):
     """The full name of the device under test."""
     return get_backend(request.config.getoption("--device")).device
+
+
+@pytest.fixture
+def standin(device):
+    """The controls of the stand-in, if that is the device under test."""
+    if device == "cpu" or "standin" not in sys.modules:
+        pytest.skip("needs PYTHONPATH=tests/standin and --device cuda")
+    return sys.modules["standin"]

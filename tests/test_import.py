@@ -6,8 +6,8 @@ import pytest
 import tnsp_gpu as tn
 
 
-def test_importing_the_package_loads_nothing_heavy():
-    code = "import sys, tnsp_gpu; print(*sys.modules)"
+def test_importing_the_tensor_loads_nothing_heavy():
+    code = "import sys; from tnsp_gpu import Tensor, svd; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

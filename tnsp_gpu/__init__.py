@@ -4,43 +4,43 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tnsp_gpu._version import __version__
-from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
-from tnsp_gpu.tensor import (
-    SVD,
-    ContractionCost,
-    ConvergenceWarning,
-    DTypeError,
-    Eigenpairs,
-    LegError,
-    Tensor,
-    arnoldi,
-    concatenate,
-    contract,
-    contraction_cost,
-    diagonal,
-    direct_product,
-    eig,
-    eigh,
-    expm,
-    identity,
-    inner,
-    inv,
-    lanczos,
-    lq,
-    ones,
-    qr,
-    random,
-    randomized_svd,
-    stack,
-    svd,
-    zeros,
-)
 
 if TYPE_CHECKING:
+    from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
     from tnsp_gpu.job import JobError, load, run
     from tnsp_gpu.peps import PEPS, PESS, Measurement, Sweep, measure, simple_update
     from tnsp_gpu.physics import Lattice, Model, Term, spin_operator
     from tnsp_gpu.statefile import StateFileError
+    from tnsp_gpu.tensor import (
+        SVD,
+        ContractionCost,
+        ConvergenceWarning,
+        DTypeError,
+        Eigenpairs,
+        LegError,
+        Tensor,
+        arnoldi,
+        concatenate,
+        contract,
+        contraction_cost,
+        diagonal,
+        direct_product,
+        eig,
+        eigh,
+        expm,
+        identity,
+        inner,
+        inv,
+        lanczos,
+        lq,
+        ones,
+        qr,
+        random,
+        randomized_svd,
+        stack,
+        svd,
+        zeros,
+    )
 
 __all__ = [
     "PEPS",
@@ -92,13 +92,13 @@ __all__ = [
     "zeros",
 ]
 
-# The layers above the tensor load on first use, which keeps `import tnsp_gpu` quick.
-_UPPER_LAYERS = ("physics", "statefile", "peps", "job")
+# A layer loads when one of its names is first used, so a program pays only for what it needs.
+_LAYERS = ("backend", "tensor", "physics", "statefile", "peps", "job")
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for layer in _UPPER_LAYERS:
+        for layer in _LAYERS:
             value = getattr(import_module(f"{__name__}.{layer}"), name, None)
             if value is not None:
                 globals()[name] = value

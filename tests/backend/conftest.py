@@ -16,14 +16,6 @@ def backend(device):
 
 
 @pytest.fixture
-def standin(device):
-    """The controls of the stand-in, if that is the device under test."""
-    if device == "cpu" or "standin" not in sys.modules:
-        pytest.skip("needs PYTHONPATH=tests/standin and --device cuda")
-    return sys.modules["standin"]
-
-
-@pytest.fixture
 def new_card(standin):
     """Makes backends with settings, plans and notices of their own."""
     from tnsp_gpu.backend.cuda.backend import CudaBackend

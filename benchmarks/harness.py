@@ -1,0 +1,125 @@
+"""Timing work in a fresh process, so that no side inherits another's threads or memory."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+class Settings(NamedTuple):
+    device: str
+    quick: bool
+    """Small sizes, which check that everything runs. Their ratios are not held to the targets."""
+    scratch: Path
+
+
+class Row(NamedTuple):
+    work: str
+    detail: str
+    figure: str
+    target: str = ""
+    met: bool | None = None
+
+
+class Timed(NamedTuple):
+    seconds: float
+    value: Any
+    """What was computed, to check that both sides did the same work."""
+
+
+class DisagreementError(AssertionError):
+    """Two sides did not compute the same thing, so their times cannot be compared."""
+
+
+def require_close(work: str, ours: float, theirs: float, tolerance: float) -> None:
+    if not abs(ours - theirs) <= tolerance:
+        raise DisagreementError(f"{work}: {ours} against {theirs}, more than {tolerance} apart")
+
+
+def best_time(work: Callable[[], object], repeats: int, device: str = "cpu") -> float:
+    """The shortest of `repeats` runs, after one to warm up."""
+    from tnsp_gpu.backend import get_backend
+
+    wait = get_backend(device).synchronize
+    times = []
+    for _ in range(repeats + 1):
+        started = time.perf_counter()
+        work()
+        wait()
+        times.append(time.perf_counter() - started)
+    return min(times[1:])
+
+
+def isolated(function: Callable[..., Any], *arguments: object, threads: int | None = None) -> Any:
+    """Call a function of this package in a new interpreter. Arguments and result are JSON."""
+    limits = dict.fromkeys(_THREAD_VARIABLES, str(threads)) if threads else {}
+    call = json.dumps([function.__module__, function.__name__, arguments], default=str)
+    done = subprocess.run(
+        [sys.executable, "-m", __spec__.name, call],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | limits,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{function.__name__} failed:\n{done.stderr[-3000:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def at_its_best(function: Callable[..., Timed], *arguments: object) -> Timed:
+    """A peer, on one thread and on all of them."""
+    return min(
+        (Timed(*isolated(function, *arguments, threads=n)) for n in (1, None)),
+        key=lambda t: t.seconds,
+    )
+
+
+def against_peer(
+    work: str,
+    settings: Settings,
+    ours: Callable[..., Timed],
+    peer: tuple[str, Callable[..., Timed]],
+    arguments: tuple[object, ...],
+    target: float,
+    tolerance: float,
+) -> Iterator[Row]:
+    """Our time against a peer's. A GPU run is also compared with our own CPU."""
+    own = Timed(*isolated(ours, settings.device, *arguments))
+    others = (
+        {} if settings.device == "cpu" else {"our CPU": Timed(*isolated(ours, "cpu", *arguments))}
+    )
+    package, function = peer
+    if find_spec(package) is not None:
+        others[package] = at_its_best(function, *arguments)
+    else:
+        yield Row(work, f"{duration(own.seconds)}; {package} is not installed", "")
+    for name, other in others.items():
+        require_close(f"{work}, against {name}", own.value, other.value, tolerance)
+        ratio = other.seconds / own.seconds
+        detail = f"{duration(own.seconds)} against {duration(other.seconds)}"
+        goal = (f"{target:g}×", ratio >= target) if name == package else ()
+        yield Row(work, detail, f"{ratio:.1f}× {name}", *goal)
+
+
+def duration(seconds: float) -> str:
+    scale, unit = next(((s, u) for s, u in ((1, "s"), (1e-3, "ms")) if seconds >= s), (1e-6, "µs"))
+    return f"{seconds / scale:.3g} {unit}"
+
+
+if __name__ == "__main__":
+    module, name, given = json.loads(sys.argv[1])
+    print("\n" + json.dumps(getattr(import_module(module), name)(*given)))
