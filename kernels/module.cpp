@@ -1,52 +1,14 @@
 // The Python face of the CPU kernels. A new kernel needs a wrapper here, a row in `methods` and a
 // line in _native.pyi; the build picks up every .cpp file in this folder.
-#include <Python.h>
+#include "python.hpp"
 
 #include <cstdint>
-#include <cstring>
 #include <new>
 
 #include "strided_copy.hpp"
 
 namespace tnsp {
 namespace {
-
-class Buffer {
-public:
-    Buffer() = default;
-    Buffer(const Buffer&) = delete;
-    Buffer& operator=(const Buffer&) = delete;
-    ~Buffer() {
-        if (view_.obj) PyBuffer_Release(&view_);
-    }
-
-    bool acquire(PyObject* owner, int flags) {
-        return PyObject_GetBuffer(owner, &view_, flags) == 0;
-    }
-    const Py_buffer* operator->() const { return &view_; }
-    char* data() const { return static_cast<char*>(view_.buf); }
-
-private:
-    Py_buffer view_{};
-};
-
-class WithoutGil {
-public:
-    WithoutGil() : state_(PyEval_SaveThread()) {}
-    ~WithoutGil() { PyEval_RestoreThread(state_); }
-
-private:
-    PyThreadState* state_;
-};
-
-// The best one for a null name. Sets an exception and returns null if there is none of that name.
-const InstructionSet* find_instruction_set(const char* name) {
-    for (const InstructionSet& set : supported_instruction_sets()) {
-        if (!name || std::strcmp(name, set.name) == 0) return &set;
-    }
-    PyErr_Format(PyExc_ValueError, "this processor has no instruction set '%s'", name);
-    return nullptr;
-}
 
 const char* copy_refusal(const Buffer& source, const Buffer& target, int threads) {
     const Index item_bytes = source->itemsize;
