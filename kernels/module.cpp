@@ -8,6 +8,9 @@
 #include "strided_copy.hpp"
 
 namespace tnsp {
+
+PyObject* python_jacobi_svd(PyObject*, PyObject*);
+
 namespace {
 
 const char* copy_refusal(const Buffer& source, const Buffer& target, int threads) {
@@ -96,6 +99,9 @@ PyMethodDef methods[] = {
     {"copy", copy, METH_VARARGS,
      "copy(source, target, threads, instruction_set=None, /)\n--\n\n"
      "Copy the bytes of a strided buffer into a C-contiguous one of the same shape."},
+    {"jacobi_svd", python_jacobi_svd, METH_VARARGS,
+     "jacobi_svd(matrices, u, s, vh, threads, instruction_set=None, /)\n--\n\n"
+     "Fill in the thin SVD of a stack of tall matrices, and return whether it converged."},
     {"instruction_sets", instruction_sets, METH_NOARGS,
      "instruction_sets()\n--\n\nThe instruction sets this processor can run, best first."},
     {nullptr, nullptr, 0, nullptr},

@@ -62,7 +62,8 @@ def test_a_sweep_takes_the_same_calls_on_any_size_and_moves_no_tensor(
         backend_calls.clear()
         with standin.measure() as counts:
             next(sweeps)
-        assert max(counts.largest_to_host, counts.largest_to_device) <= 16
+        # Flags, numbers, and the positions of the few matrices that need a second driver.
+        assert counts.bytes_to_host + counts.bytes_to_device < 1000
         return dict(backend_calls), counts.synchronisations
 
     small, large = third_sweep(4), third_sweep(16)

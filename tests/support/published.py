@@ -30,12 +30,13 @@ def published_arrays(j2, bond_dim):
     return [first, second, second, first]
 
 
-def published_values(j2, bond_dim):
-    """Energy per site, moment and second transfer-matrix eigenvalue, at the largest χ."""
+def published_values(j2, bond_dim, chi=None):
+    """Energy per site, moment and second transfer-matrix eigenvalue, at `chi` or the largest χ."""
     lines = _file(j2, bond_dim, "dat").read_text().splitlines()
     rows = [list(map(float, line.split()[:7])) for line in lines if line[:1].strip("# ")]
-    last = max(rows, key=lambda row: row[2])
-    return last[3], last[4], last[6]
+    by_chi = {row[2]: row for row in rows}
+    row = by_chi[chi or max(by_chi)]
+    return row[3], row[4], row[6]
 
 
 def _file(j2, bond_dim, suffix):

@@ -85,7 +85,7 @@ class BondLayer:
 
     def apply(self, stack: Stack, gates: Tensor, bond_dim: int) -> Update[Stack]:
         stack, first, second = self.reduce(stack)
-        inverse = stack.weights.take("bond", self.bonds).reciprocal(0, ())
+        inverse = stack.weights.take("bond", self.bonds).reciprocal(0)
         beyond_first = contract(
             second * inverse, gates, output=("bond", "k", "p1", "P1", "q2", "P2")
         )

@@ -89,7 +89,7 @@ def _on_bonds(stack: Stack) -> Found:
     for members in stack.slots.colours:
         layer = BondLayer(stack, members, np.zeros(len(bonds), complex))
         _, first, second = layer.reduce(stack)
-        inverse = stack.weights.take("bond", layer.bonds).reciprocal(0, ())
+        inverse = stack.weights.take("bond", layer.bonds).reciprocal(0)
         theta = contract(first * inverse, second, output=("bond", "q1", "p1", "q2", "p2"))
         found |= dict(zip((bonds[n] for n in members), _traced(theta, "p1", "p2"), strict=True))
     return found

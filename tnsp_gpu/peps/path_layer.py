@@ -104,7 +104,7 @@ class PathLayer:
         return ends, middle, factors, gram_factor(middle, rest, bond="m", batch="bond")
 
     def inverse_weights(self, stack: Stack) -> list[Tensor]:
-        return [stack.weights.take("bond", bonds).reciprocal(0, ()) for bonds in self._bonds]
+        return [stack.weights.take("bond", bonds).reciprocal(0) for bonds in self._bonds]
 
     def apply(self, stack: Stack, gates: list[Tensor], bond_dim: int) -> Update[Stack]:
         ends, middle, factors, centre = self.reduce(stack)

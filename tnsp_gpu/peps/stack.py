@@ -46,7 +46,7 @@ class Stack:
     def unpack(self, log_scale: float) -> PEPS:
         lattice, slots = self.lattice, self.slots
         sizes = (self.weights > 0).sum("k").numpy().tolist()
-        inverse_roots = self.weights.sqrt().reciprocal(0, ())
+        inverse_roots = self.weights.sqrt().reciprocal(0)
         sites = self.sites.scale(*_on_slots(lattice, slots, inverse_roots))
         nodes = []
         for site, ends in enumerate(lattice.ends):

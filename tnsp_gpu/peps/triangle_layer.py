@@ -53,7 +53,7 @@ class TriangleStack:
         nodes += [simplices.select({"bond": number}) for number in range(simplices.dim("bond"))]
         kept = [{leg: slice(1) for leg in node.names if leg != "phys"} for node in nodes]
         sizes = (self.weights > 0).sum("k").numpy().tolist()
-        inverse_roots = self.weights.sqrt().reciprocal(0, ())
+        inverse_roots = self.weights.sqrt().reciprocal(0)
         weights = []
         for bond, (site, leg, simplex, corner) in enumerate(spokes(self.lattice)):
             for node, name in ((site, leg), (simplex, corner)):
@@ -176,7 +176,7 @@ class TriangleLayer:
     def inverse(self, packed: TriangleStack, corner: str) -> Tensor:
         """1/λ on the bonds at one corner."""
         weights = packed.weights.take("bond", self._bonds[CORNERS.index(corner)])
-        return weights.reciprocal(0, ()).rename({"k": corner})
+        return weights.reciprocal(0).rename({"k": corner})
 
     def joined(self, packed: TriangleStack, corners: Sequence[str] = CORNERS) -> Tensor:
         """Each simplex with its sites at `corners`. The site at a turns leg a into x.a and p.a."""

@@ -162,13 +162,15 @@ class Tensor(Reshapable):
         if not data.size:
             return self._like(data, self._names)
         axes = self._axes(legs)
-        magnitudes = backend.unary("absolute", data)
-        spread = tuple(None if axis in axes else slice(None) for axis in range(self.ndim))
-        largest = backend.reduce("max", magnitudes, axes)[(*spread, ...)]
-        floor = backend.binary(
-            "multiply", largest, epsilon(data.dtype) if cutoff is None else cutoff
-        )
-        dropped = backend.binary("less_equal", magnitudes, floor)
+        if cutoff == 0:
+            dropped = backend.binary("equal", data, 0)
+        else:
+            magnitudes = backend.unary("absolute", data)
+            spread = tuple(None if axis in axes else slice(None) for axis in range(self.ndim))
+            largest = backend.reduce("max", magnitudes, axes)[(*spread, ...)]
+            relative = epsilon(data.dtype) if cutoff is None else cutoff
+            floor = backend.binary("multiply", largest, relative)
+            dropped = backend.binary("less_equal", magnitudes, floor)
         inverse = backend.binary("true_divide", 1, backend.where(dropped, 1, data))
         return self._like(backend.where(dropped, 0, inverse), self._names)
 

@@ -1,16 +1,17 @@
 """Making tensors, from nothing or from other tensors."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from operator import index
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from tnsp_gpu.backend import HOST, Array, DType, get_backend
-from tnsp_gpu.tensor.alignment import same_legs
+from tnsp_gpu.tensor.alignment import Placement, same_legs
 from tnsp_gpu.tensor.core import T, Tensor
 from tnsp_gpu.tensor.dtypes import DTypeError, DTypeLike, common_dtype, joint_dtype, resolve_dtype
-from tnsp_gpu.tensor.legs import Leg, LegError, Names, Shape, as_names, check_names
+from tnsp_gpu.tensor.legs import Leg, LegError, Names, Shape, as_names, check_names, find_axis
 from tnsp_gpu.tensor.sampling import Seed, normal, uniform
 from tnsp_gpu.tensor.storage import require_tensors
 
@@ -126,15 +127,23 @@ def _joinable(tensors: list[T], leg: Leg | None) -> tuple[T, list[Array]]:
     first = tensors[0]
     require_tensors(*tensors)
     dtype = joint_dtype(*{tensor.dtype for tensor in tensors})
-    arrays = []
+    legs, arrays = (first._names, first._data.shape), []
     for tensor in tensors:
         first._require_same_device(tensor)
-        shape = list(tensor.shape)
-        if leg is not None:
-            shape[tensor.axis(first.names[first.axis(leg)] or leg)] = first.dim(leg)
-        _, placement = same_legs((first.names, first.shape), (tensor.names, tuple(shape)))
+        placement = _placement(leg, legs, (tensor._names, tensor._data.shape))
         arrays.append(placement.view(tensor._as(dtype)))
     return first, arrays
+
+
+@lru_cache(maxsize=4096, typed=True)
+def _placement(
+    leg: Leg | None, first: tuple[Names, Shape], other: tuple[Names, Shape]
+) -> Placement:
+    shape = list(other[1])
+    if leg is not None:
+        axis = find_axis(*first, leg)
+        shape[find_axis(*other, first[0][axis] or leg)] = first[1][axis]
+    return same_legs(first, (other[0], tuple(shape)))[1]
 
 
 def _filled(value: int, shape: Sizes, names: NamesLike, dtype: DType, device: str) -> Tensor:

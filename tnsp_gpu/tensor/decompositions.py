@@ -19,10 +19,8 @@ from tnsp_gpu.tensor.truncation import Multiplets, Truncation
 class SVD(tuple[T, T, T], Generic[T]):
     """`u, s, v`, with `contract(u * s, v)` the tensor or its best approximation."""
 
-    _untruncated: Array
     _kept: Array
-    _unseen: Array | None
-    """The norm of what a randomised decomposition did not capture."""
+    _dropped: Array
 
     @property
     def u(self) -> T:
@@ -40,20 +38,19 @@ class SVD(tuple[T, T, T], Generic[T]):
     @cached_property
     def discarded(self) -> float | Tensor:
         """The dropped share of the squared norm; with batch legs, a tensor over them."""
-        whole, kept = (Tensor(s, ("batch", "k")) for s in (self._untruncated, self._kept))
-        width = kept.dim("k")
-        unseen = 0.0 if self._unseen is None else Tensor(self._unseen, "batch")
-        total = whole.norm("k")
-        total = total.where(total > 0, 1)
-        zeroed = (whole.select({"k": slice(width)}) - kept).norm("k") / total
-        tail = whole.select({"k": slice(width, None)}).norm("k") / total
-        missed = (unseen / total) ** 2
-        shares = (zeroed**2 + tail**2 + missed) / (1 + missed)
-        if self.s.ndim == 1:
-            return float(shares)
-        return self.s._like(
-            shares._backend.reshape(shares.data, self.s.shape[:-1]), self.s.names[:-1]
-        )
+        backend, kept = self.s._backend, self._kept
+        largest = kept[:, :1] if kept.shape[1] else backend.full((kept.shape[0], 1), 0, kept.dtype)
+        unit = backend.where(backend.binary("greater", largest, 0), largest, 1)
+
+        def weight(values: Array) -> Array:
+            relative = backend.binary("true_divide", values, unit)
+            return backend.reduce("sum", backend.binary("multiply", relative, relative), (1,))
+
+        lost = weight(self._dropped)
+        total = backend.binary("maximum", backend.binary("add", weight(kept), lost), 1)
+        shares = backend.reshape(backend.binary("true_divide", lost, total), self.s.shape[:-1])
+        tensor = self.s._like(shares, self.s.names[:-1])
+        return tensor if tensor.ndim else float(tensor)
 
 
 def svd(
@@ -97,7 +94,13 @@ def truncated_svd(
     right = matrices.right_factor(_leading(backend, v, kept.shape[1], 1))
     # A copy, because the caller may write to `s.data` before asking for `.discarded`.
     result = SVD((left, matrices.spectrum(backend.copy(kept)), right))
-    result._untruncated, result._kept, result._unseen = s, kept, unseen
+    dropped = [s[:, kept.shape[1] :]]
+    if rule.depends_on_values:  # some spectra of a batch may have ended in zeros
+        dropped.append(backend.binary("subtract", s[:, : kept.shape[1]], kept))
+    if unseen is not None:
+        dropped.append(unseen[:, None])
+    result._kept = kept
+    result._dropped = dropped[0] if len(dropped) == 1 else backend.concatenate(dropped, 1)
     return result
 
 

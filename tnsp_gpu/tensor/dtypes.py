@@ -58,6 +58,7 @@ def common_dtype(*dtypes: DType) -> DType:
     return np.result_type(*([dtype for dtype in dtypes if dtype.kind in "fc"] or dtypes))
 
 
+@cache
 def joint_dtype(*dtypes: DType) -> DType:
     """The type that holds elements of all these side by side; also for strings and for bool."""
     if len({dtype.kind for dtype in dtypes}) == 1:
@@ -65,6 +66,7 @@ def joint_dtype(*dtypes: DType) -> DType:
     return common_dtype(*dtypes)
 
 
+@cache
 def floating_dtype(dtype: DType) -> DType:
     """The type in which to decompose: integers become float64."""
     return dtype if common_dtype(dtype).kind in "fc" else np.dtype(np.float64)

@@ -59,7 +59,7 @@ def _refined(tall: Tensor, gram: Tensor) -> Array:
     if squares.max("column").min() < _smallest_safe_square(tall.dtype):
         raise DecompositionError("the squares underflow")
     norms = squares.where(squares >= underflow(tall.dtype)).sqrt()
-    inverse = norms.reciprocal(0, ())
+    inverse = norms.reciprocal(0)
     correlation = gram.scale(inverse, inverse.rename({"column": "bra"}))
     basis = Tensor(backend.eigh(correlation.data)[1], ("batch", "column", "mode"))
     rotated = contract(tall, basis * inverse, output=("batch", "row", "mode"))

@@ -1,8 +1,9 @@
 """Naming legs, finding them, and describing them in messages."""
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from operator import index
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 Leg: TypeAlias = str | int
 """A leg's name or its position."""
@@ -103,6 +104,31 @@ def find_order(names: Names, shape: Shape, legs: Legs) -> tuple[int, ...]:
         missing = ", ".join(describe_leg(names, shape, a) for a in other_axes(len(names), axes))
         raise LegError(f"the order leaves out {missing} of {describe(names, shape)}")
     return axes
+
+
+# Algorithms repeat the same few changes of legs, which on small tensors cost more than the work.
+_remembered = lru_cache(maxsize=4096, typed=True)
+
+
+@_remembered
+def renamed(names: Names, shape: Shape, *old_then_new: Any) -> Names:
+    count, result = len(old_then_new) // 2, list(names)
+    for leg, name in zip(old_then_new[:count], old_then_new[count:], strict=True):
+        result[find_axis(names, shape, leg)] = name
+    check_names(tuple(result), shape)
+    return tuple(result)
+
+
+@_remembered
+def reordered(names: Names, shape: Shape, *legs: Leg) -> tuple[tuple[int, ...], Names]:
+    axes = find_order(names, shape, legs)
+    return axes, tuple(names[axis] for axis in axes)
+
+
+@_remembered
+def distinct_axes(names: Names, shape: Shape, *legs: Leg) -> tuple[int, ...]:
+    """One axis for each leg: an owner is no leg here."""
+    return find_axes(names, shape, [find_axis(names, shape, leg) for leg in legs])
 
 
 def other_axes(rank: int, axes: tuple[int, ...]) -> tuple[int, ...]:

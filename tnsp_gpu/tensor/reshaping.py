@@ -16,15 +16,15 @@ from tnsp_gpu.tensor.legs import (
     Legs,
     Names,
     Part,
-    Shape,
     as_legs,
     check_names,
     describe,
     describe_leg,
+    distinct_axes,
     find_axes,
-    find_axis,
-    find_order,
     other_axes,
+    renamed,
+    reordered,
 )
 from tnsp_gpu.tensor.sampling import Seed, uniform
 from tnsp_gpu.tensor.storage import Stored, require_tensors
@@ -35,18 +35,13 @@ class Reshapable(Stored):
 
     def rename(self, names: Mapping[Any, str | None]) -> Self:
         """Give legs new names, all at once, so that two can swap."""
-        shape = self._data.shape
-        renamed = list(self._names)
-        for leg, name in names.items():
-            renamed[find_axis(self._names, shape, leg)] = name
-        return self._with_names(tuple(renamed))
+        return self._with_names(renamed(self._names, self._data.shape, *names, *names.values()))
 
     def named(self, owner: str) -> Self:
         """Name the legs `owner.1`, `owner.2` and so on."""
         return self._with_names(tuple(f"{owner}.{axis + 1}" for axis in range(self.ndim)))
 
     def _with_names(self, names: Names) -> Self:
-        check_names(names, self._data.shape)
         fusions = self._fusions and {
             new: self._fusions[old]
             for old, new in zip(self._names, names, strict=True)
@@ -57,8 +52,7 @@ class Reshapable(Stored):
     def permute(self, *legs: Legs) -> Self:
         """A view with the legs in a new order, given as one list or one by one."""
         listed = [leg for group in legs for leg in as_legs(group)]
-        axes = find_order(self._names, self._data.shape, listed)
-        names = tuple([self._names[axis] for axis in axes])
+        axes, names = reordered(self._names, self._data.shape, *listed)
         return self._like(self._data.transpose(axes), names, self._fusions)
 
     def fuse(self, legs: Legs, name: str) -> Self:
@@ -131,8 +125,7 @@ class Reshapable(Stored):
         return self._like(self._data[(*chosen, ...)], names)
 
     def _distinct_axes(self, legs: Iterable[Leg]) -> tuple[int, ...]:
-        """One axis for each leg: an owner is no leg here."""
-        return find_axes(self._names, self._data.shape, [self.axis(leg) for leg in legs])
+        return distinct_axes(self._names, self._data.shape, *legs)
 
     def take(self, leg: Leg, positions: Sequence[int] | Stored) -> Self:
         """Copy the slices of `leg` at `positions`.
@@ -190,8 +183,12 @@ class Reshapable(Stored):
         seed: Seed = None,
     ) -> Self:
         """Grow legs to `sizes`. New elements are zero, or uniform in [-noise, noise)."""
-        grown = dict(zip(self._distinct_axes(sizes), map(index, sizes.values()), strict=True))
-        shape: Shape = tuple(grown.get(axis, size) for axis, size in enumerate(self.shape))
+        grown = list(self._data.shape)
+        for axis, size in zip(self._distinct_axes(sizes), sizes.values(), strict=True):
+            grown[axis] = index(size)
+        shape = tuple(grown)
+        if shape == self._data.shape and not noise:
+            return self._like(self._data, self._names, self._fusions)
         if any(new < old for new, old in zip(shape, self.shape, strict=True)):
             raise LegError(
                 f"cannot enlarge {self._legs()} to {describe(self._names, shape)}; "
@@ -202,8 +199,6 @@ class Reshapable(Stored):
                 raise DTypeError(f"noise needs floating data, not {self.dtype}")
             values = uniform(np.random.default_rng(seed), shape, self.dtype, -noise, noise)
             data = self._backend.from_host(values)
-        elif shape == self.shape:
-            return self._like(self._data, self._names)
         else:
             data = self._backend.full(shape, 0, self.dtype)
         self._backend.assign(data, (*map(slice, self.shape), ...), self._data)

@@ -34,6 +34,10 @@ class Truncation:
         if self.multiplets != "cut" and self.multiplets not in get_args(Multiplets):
             raise ValueError(f"multiplets is 'cut', 'drop' or 'keep', not {self.multiplets!r}")
 
+    @property
+    def depends_on_values(self) -> bool:
+        return bool(self.cutoff) or self.multiplets != "cut"
+
     def of(self, spectrum: Tensor) -> Tensor:
         """The kept part of a tensor of one leg."""
         return spectrum._like(self.apply(spectrum._backend, spectrum.data[None])[0], spectrum.names)
@@ -44,7 +48,7 @@ class Truncation:
         The stack is as wide as its longest kept spectrum, and the others end in zeros. With
         `max_dim` alone, nothing is read from the device.
         """
-        if not values.size or (not self.cutoff and self.multiplets == "cut"):
+        if not values.size or not self.depends_on_values:
             return values[:, : self.max_dim]
         counts = self._counts(np.abs(backend.to_host(values)))
         values = values[:, : int(counts.max())]

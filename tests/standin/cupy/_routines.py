@@ -5,8 +5,9 @@ import numpy as np
 from cupy._array import allocated, contents, launched, ndarray, operand, uploaded
 
 __all__ = [
-    "all", "argsort", "asarray", "asnumpy", "broadcast_to", "concatenate", "empty", "eye", "full",
-    "matmul", "max", "min", "stack", "sum", "take", "take_along_axis", "tril", "where", "zeros",
+    "all", "argsort", "asarray", "ascontiguousarray", "asnumpy", "broadcast_to", "concatenate",
+    "empty", "eye", "full", "matmul", "max", "min", "stack", "sum", "take", "take_along_axis",
+    "tensordot", "tril", "where", "zeros",
 ]  # fmt: skip
 
 
@@ -99,3 +100,11 @@ def min(a, axis=None, *, keepdims=False):
 
 def all(a, axis=None, *, keepdims=False):
     return launched("all", contents(a).all(axis, keepdims=keepdims))
+
+
+def ascontiguousarray(a):
+    return a if a.flags.c_contiguous else a.copy(order="C")
+
+
+def tensordot(a, b, axes=2):
+    return launched("matmul", np.tensordot(contents(a), contents(b), axes))

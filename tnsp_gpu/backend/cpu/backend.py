@@ -14,6 +14,8 @@ from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
 
 HostArray = NDArray[Any]
 
+_FEW_ELEMENTS = 256  # up to here, one slow call beats several fast ones
+
 _SUMMED_RUN = 1 << 13  # a running sum of many more terms loses digits in single precision
 
 
@@ -92,6 +94,8 @@ class CpuBackend:
         return np.asarray(getattr(array, operation)(axes))
 
     def norm(self, array: HostArray, axes: tuple[int, ...]) -> HostArray:
+        if 0 < array.size <= _FEW_ELEMENTS:
+            return np.asarray(np.hypot.reduce(np.abs(array), axes))
         squares = _sum_of_squares(array, axes)
         limits = np.finfo(array.dtype)
         if not array.size or limits.tiny / limits.eps**2 < squares.min() <= squares.max() < np.inf:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend.cpu import jacobi
 from tnsp_gpu.backend.cpu.threads import parallel_map, thread_count
 from tnsp_gpu.backend.errors import DecompositionError, NonFiniteError
 
@@ -20,6 +21,10 @@ _SHARED_WORK = 200_000  # rows × columns × rank over a stack, from which threa
 
 
 def svd(matrices: Matrices) -> tuple[Matrices, Matrices, Matrices]:
+    if jacobi.suits(matrices):
+        _require_finite(matrices)
+        if factors := jacobi.svd(matrices):
+            return factors
     u, s, vh = _factorise(matrices, _svd_divide_and_conquer, _svd_qr_iteration)
     return u, s, vh
 
