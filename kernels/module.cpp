@@ -9,6 +9,8 @@
 
 namespace tnsp {
 
+PyObject* python_contract(PyObject*, PyObject*);
+PyObject* python_plan_contraction(PyObject*, PyObject*);
 PyObject* python_jacobi_svd(PyObject*, PyObject*);
 
 namespace {
@@ -102,6 +104,12 @@ PyMethodDef methods[] = {
     {"jacobi_svd", python_jacobi_svd, METH_VARARGS,
      "jacobi_svd(matrices, u, s, vh, threads, instruction_set=None, /)\n--\n\n"
      "Fill in the thin SVD of a stack of tall matrices, and return whether it converged."},
+    {"plan_contraction", python_plan_contraction, METH_VARARGS,
+     "plan_contraction(batch, rows, inner, columns, type, instruction_set=None, /)\n--\n\n"
+     "A plan from four tuples of (size, left stride, right stride), or None without a kernel."},
+    {"contract", python_contract, METH_VARARGS,
+     "contract(plan, left, right, result, threads, /)\n--\n\n"
+     "Fill in result[batch, rows, columns]. False, and no work, if a stride is no whole item."},
     {"instruction_sets", instruction_sets, METH_NOARGS,
      "instruction_sets()\n--\n\nThe instruction sets this processor can run, best first."},
     {nullptr, nullptr, 0, nullptr},

@@ -12,30 +12,36 @@ from support.tensors import (
 
 import tnsp_gpu as tn
 from tnsp_gpu.backend import gemm
-from tnsp_gpu.backend.cpu import contraction
+from tnsp_gpu.backend.cpu import contraction, direct
 from tnsp_gpu.backend.cpu.threads import limit_threads, parallel_map
 from tnsp_gpu.tensor import execution
 
 
 @pytest.fixture
-def block_counts(monkeypatch):
-    """Make small contractions run in blocks, and record into how many each is cut."""
+def fresh_plans():
+    caches = (execution.plan_network, execution._plan_pair)
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
+
+
+@pytest.fixture
+def block_counts(monkeypatch, fresh_plans):
+    """Make small contractions run through BLAS in blocks, and record how many each has."""
     counts = []
 
     def counting_map(work, blocks):
         counts.append(len(blocks))
         return parallel_map(work, blocks)
 
+    monkeypatch.setattr(direct, "_INSTRUCTION_SET", None)
     monkeypatch.setattr(contraction, "parallel_map", counting_map)
     monkeypatch.setattr(contraction, "_SHARED_MULTIPLICATIONS", 1)
     monkeypatch.setattr(contraction, "_BLOCK_BYTES", 64)
     monkeypatch.setattr(contraction, "_BLOCK_ROWS", 5)
-    caches = (execution.plan_network, execution._plan_pair)
-    for cache in caches:
-        cache.cache_clear()
-    yield counts
-    for cache in caches:
-        cache.cache_clear()
+    return counts
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -65,7 +71,9 @@ def test_blocks_give_einsum(block_counts, monkeypatch, threads, favoured):
     assert sum(count > 1 for count in block_counts) > 30
 
 
-def test_a_large_operand_is_never_permuted_whole():
+@pytest.mark.parametrize("kernel", [direct._INSTRUCTION_SET, None])
+def test_a_large_operand_is_never_permuted_whole(monkeypatch, fresh_plans, kernel):
+    monkeypatch.setattr(direct, "_INSTRUCTION_SET", kernel)
     rng = np.random.default_rng(0)
     a, x = random_tensor(rng, dict.fromkeys("abcdefghij", 4), "float64", "cpu", "plain")
     b, y = random_tensor(rng, dict.fromkeys("bejk", 4), "float64", "cpu", "plain")

@@ -14,4 +14,16 @@ def jacobi_svd(
     instruction_set: str | None = None,
     /,
 ) -> bool: ...
+def plan_contraction(
+    batch: tuple[tuple[int, int, int], ...],
+    rows: tuple[tuple[int, int, int], ...],
+    inner: tuple[tuple[int, int, int], ...],
+    columns: tuple[tuple[int, int, int], ...],
+    type: str,
+    instruction_set: str | None = None,
+    /,
+) -> object | None: ...
+def contract(
+    plan: object, left: NDArray[Any], right: NDArray[Any], result: NDArray[Any], threads: int, /
+) -> bool: ...
 def instruction_sets() -> tuple[str, ...]: ...

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend.cpu import direct
 from tnsp_gpu.backend.cpu.arrays import copy
 from tnsp_gpu.backend.cpu.permute import copy_into
 from tnsp_gpu.backend.cpu.threads import parallel_map
@@ -26,7 +27,10 @@ def plan_contraction(spec: ContractionSpec) -> Contraction:
         sizes = {m: n for o in operands for m, n in zip(o.modes, o.shape, strict=True)}
         shape = tuple(sizes[mode] for mode in spec.output)
         return lambda left, right: np.zeros(shape, spec.dtype)
+    return direct.plan_contraction(spec, otherwise=_plan_with_blas)
 
+
+def _plan_with_blas(spec: ContractionSpec) -> Contraction:
     plan = plan_gemm(spec)
     blocks = _blocks(plan, spec.dtype.itemsize)
     outer_product = plan.left.shape[-1] == 1
