@@ -36,12 +36,13 @@ def test_encodings_and_line_ends_give_the_same_tables(raw, tmp_path):
         (b'[state]\n\nload = "caf\xe9.h5"\n', "line 3.*unknown encoding"),
         (b"[lattice]\nkind = square\n", r"(?s)line 2.*kind = square.*needs quotes"),
         ("[lattice]\nkind = “square”\n".encode(), "plain quotes"),
+        ('kind =\u00a0"square"'.encode(), "invisible space"),
         (b"a = " + b"[" * 100_000, "too deeply|not valid TOML"),
         (b"#" * (MAX_BYTES + 1), "larger than"),
         (b"\x89HDF\r\n\x1a\n\x00\x00", "not valid TOML"),
         (b"\xff\xfea", "not a text file"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_unreadable_files_are_refused_with_the_cause(raw, message, tmp_path):
     (tmp_path / "job.toml").write_bytes(raw)

@@ -151,6 +151,17 @@ def test_a_step_keeps_the_bond_dimension_that_the_one_before_reached():
     assert result["energy_per_site"] is None
 
 
+def test_a_frustrated_triangular_peps_stops_early_or_gets_a_caution():
+    job = small_job(
+        lattice={"kind": "triangular", "size": [3, 3], "boundary": "periodic"},
+        state={"bond_dim": 3},
+    )
+    long = tn.run(job | {"step": [update(sweeps=40), MEASURE]})
+    default = tn.run(job | {"step": None})
+    assert default["energy"] < 1.05 * long["energy"]
+    assert (default["cautions"], len(long["cautions"])) == ([], 1)
+
+
 def test_a_missed_tolerance_is_reported():
     missed = tn.run(small_job(step=[update(tolerance=1e-12), MEASURE]))
     met = tn.run(small_job(step=[update(tolerance=1e-3, sweeps=None), MEASURE]))

@@ -196,11 +196,13 @@ def test_published_tensors_give_their_energy_and_moment(bond_dim, chi, gauge, de
     assert np.exp(-1 / found.correlation_length) == pytest.approx(eigenvalue, rel=0.05)
 
 
-def test_the_simple_update_keeps_each_sublattice_to_one_tensor():
-    state = tn.PEPS.product(CELL, neel(CELL, 0.5))
-    state = last_sweep(state, tn.Model.heisenberg(), tau=0.1, sweeps=10, bond_dim=3).state
+@pytest.mark.parametrize(("kind", "period"), [("square", 2), ("triangular", 3)])
+def test_the_simple_update_keeps_each_sublattice_to_one_tensor(kind, period):
+    lattice = tn.Lattice(kind, [period, period], "infinite")
+    state = tn.PEPS.product(lattice, neel(lattice, 0.5))
+    state = last_sweep(state, tn.Model.heisenberg(), tau=0.1, sweeps=10, bond_dim=2).state
     cell = UnitCell.of(Grid.of(state))
-    assert cell.representatives == {(0, 0): (0, 0), (1, 1): (0, 0), (0, 1): (0, 1), (1, 0): (0, 1)}
+    assert cell.representatives == {at: (0, sum(at) % period) for at in np.ndindex(period, period)}
     assert not cell.is_c4v()
 
 

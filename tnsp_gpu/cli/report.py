@@ -57,6 +57,7 @@ def plan_text(plan: Plan) -> str:
     for number, step in enumerate(plan.steps, 1):
         peak = format_bytes(step.peak_bytes)
         lines.append(f"  {number:<4}{step.title:<{width}}{peak:>13}{step.flops:>10.1e}")
+    lines += [f"Caution: {caution}" for caution in plan.problem.cautions()]
     lines.append("Memory is an upper bound, and the flops are an estimate. Nothing was run.")
     return "\n".join(lines)
 

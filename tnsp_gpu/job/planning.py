@@ -17,10 +17,11 @@ from tnsp_gpu.units import format_bytes
 
 # What a process takes besides its arrays: modules that load later, cached plans, BLAS's buffers
 # and the allocator's slack.
-_FIXED_OVERHEAD = 24_000_000
+_FIXED_OVERHEAD = 22_000_000
 _BUFFER_OVERHEAD = 30_000_000
 _SLACK = 0.08
 _BYTES_PER_BOND = 6_000
+_MEMORY_GRAIN = 8_000_000
 
 _CALLS_PER_SWEEP = 40  # the large calls that an update's operations are spread over, roughly
 
@@ -75,6 +76,8 @@ def make_plan(problem: Problem, device: DeviceChoice, backend: Backend) -> Plan:
     memory = used + backend.available_memory()
     if backend.memory_limit is not None:
         memory = min(memory, backend.memory_limit)
+    # Rounded up, so that a job which just fits still does when it is started again.
+    used = -(-used // _MEMORY_GRAIN) * _MEMORY_GRAIN
     budget = _Budget(used + _FIXED_OVERHEAD + _BYTES_PER_BOND * len(problem.lattice.bonds), memory)
     steps = []
     for number, (step, before, after) in enumerate(_with_shapes(problem)):

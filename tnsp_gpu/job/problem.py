@@ -34,6 +34,7 @@ _DEFAULT_SWEEPS = 100
 # In units of the inverse of the model's energy scale.
 _GROWTH_TAU = 0.1
 _FINAL_TAUS = (0.1, 0.03, 0.01)
+_SHORT_TAU, _SHORT_SWEEPS = 0.02, 60
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,24 @@ class Problem:
     @property
     def steps(self) -> list[Step]:
         return self.job.step or []
+
+    def cautions(self) -> list[str]:
+        """What is allowed, but likely to disappoint."""
+        time = sum(
+            float(np.sum(step.tau)) * (step.sweeps or 1)
+            for step in self.steps
+            if isinstance(step, SimpleUpdate)
+            and step.tau is not None
+            and _is_unstable(self.job.state, self.lattice, step.bond_dim or 1)
+        )
+        if time * self.model.energy_scale <= 2 * _SHORT_TAU * _SHORT_SWEEPS:
+            return []
+        advice = f"{_scaled(_SHORT_TAU * _SHORT_SWEEPS, self.model):g}"
+        return [
+            f"on triangles the simple update of a frustrated PEPS with D > 2 gets worse after a "
+            f"total time of about {advice}, and this job evolves for {time:.3g}; "
+            "measure along the way, or leave the steps out"
+        ]
 
     def shape(self, bond_dim: int) -> StateShape:
         state = self.job.state
@@ -125,7 +144,7 @@ def define(job: Job, folder: Path) -> Problem:
             with blaming("state.init"):
                 lattice.neel_pattern()
 
-    given = job.step or _default_steps(state, model, loaded)
+    given = job.step or _default_steps(state, lattice, model, loaded)
     state = replace(
         state, bond_dim=_bond_dim(state, given, loaded), dtype=_dtype(state, given, model, loaded)
     )
@@ -178,18 +197,27 @@ def _require_match(state: NetworkState, job: Job, lattice: Lattice, model: Model
         )
 
 
-def _default_steps(state: StateTable, model: Model, loaded: NetworkState | None) -> list[Step]:
+def _default_steps(
+    state: StateTable, lattice: Lattice, model: Model, loaded: NetworkState | None
+) -> list[Step]:
     """Bonds grow in stages: at full size from the start they can fill up with useless loops."""
     if state.bond_dim is None:
         if loaded is None:
             raise JobError("state needs the key 'bond_dim'")
         return [Measure()]
+    if _is_unstable(state, lattice, state.bond_dim) and state.init != "random":
+        return [SimpleUpdate(tau=_scaled(_SHORT_TAU, model), sweeps=_SHORT_SWEEPS), Measure()]
     steps: list[Step] = []
     size = 2 if loaded is None else loaded.bond_dim + 1
     while size < state.bond_dim and state.init != "random":
         steps.append(SimpleUpdate(tau=_scaled(_GROWTH_TAU, model), bond_dim=size))
         size += max(size // 3, 1)
     return [*steps, SimpleUpdate(), Measure()]
+
+
+def _is_unstable(state: StateTable, lattice: Lattice, bond_dim: int) -> bool:
+    """Around a triangle of bonds, two routes lead to the same state, and the weights see one."""
+    return state.ansatz == "peps" and lattice.kind in ("triangular", "kagome") and bond_dim > 2
 
 
 def _bond_dim(state: StateTable, steps: list[Step], loaded: NetworkState | None) -> int:

@@ -111,6 +111,8 @@ def _shown_line(text: str, error: Exception) -> str:
     shown = "".join(c if c.isprintable() else "?" for c in line.strip()[:100])
     if re.search("[“”‘’]", line):
         return f'\n    {shown}\nUse plain quotes (") in place of typographic ones.'
+    if re.search("[\u00a0\u2009\u200b\u202f\u3000\ufeff]", line):
+        return f"\n    {shown}\nThe ? marks an unusual or invisible space; type a plain one."
     if re.search(r"=\s*[A-Za-z]", line):
         return f"\n    {shown}\nA word needs quotes around it."
     return f"\n    {shown}"

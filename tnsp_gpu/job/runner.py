@@ -89,6 +89,8 @@ def execute(plan: Plan, folder: Path | None, overwrite: bool, progress: Progress
         output.prepare()
 
     progress.note(f"running on {plan.device.device}: {plan.device.reason}")
+    for caution in plan.problem.cautions():
+        progress.note(f"caution: {caution}")
     steps = _run_steps(plan, output, progress)
     measured = next((step for step in reversed(steps) if "contraction" in step), {})
     backend = get_backend(plan.device.device)
@@ -96,6 +98,7 @@ def execute(plan: Plan, folder: Path | None, overwrite: bool, progress: Progress
         **{key: measured.get(key) for key in MEASUREMENT_KEYS},
         "sector": None,
         "converged": all(step["converged"] for step in steps),
+        "cautions": plan.problem.cautions(),
         "steps": steps,
         **identity,
         "device": backend.device,

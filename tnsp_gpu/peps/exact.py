@@ -19,6 +19,7 @@ from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor, contract, contraction_cost, ones
 
 _MAX_WAVE_FUNCTION = 2**36
+_MODEST_BYTES = 2**26
 _NOT_WORTH_PLANNING = 2**35  # bytes; finding an order of contraction would only delay the refusal
 
 Groups = set[tuple[int, ...]]
@@ -29,6 +30,8 @@ class _Plan(NamedTuple):
     cost: Cost
     order: Sequence[int] | None
     """The sites in the order of the sweep, or None to form the wave function."""
+    network_bytes: int | None = None
+    """The limit under which the wave function is contracted."""
 
 
 def objection(lattice: Lattice, request: Request) -> str | None:
@@ -46,10 +49,10 @@ def contractions(state: NetworkState, request: Request) -> Iterator[Contracted]:
     lattice, shape = state.lattice, StateShape.of(state)
     groups = _groups(lattice, request)
     memory = request.memory - _held_bytes(shape, groups)
-    order = _plan(shape, groups, memory).order
+    _, order, limit = _plan(shape, groups, memory)
     kets = [tensor / tensor.norm() for tensor in state.tensors()]
     found = dict(
-        _from_wave_function(kets, groups, memory) if order is None else _swept(kets, groups, order)
+        _from_wave_function(kets, groups, limit) if order is None else _swept(kets, groups, order)
     )
     yield Contracted(
         request.collect(
@@ -75,14 +78,14 @@ def _plan(shape: StateShape, groups: Groups, memory: int) -> _Plan:
     by_columns = sorted(by_rows, key=lambda site: lattice.position(site)[1])
     plans = [_Plan(_sweep_cost(shape, groups, order), order) for order in (by_rows, by_columns)]
     if lattice.site_count <= 64 and shape.phys_dim**lattice.site_count <= _MAX_WAVE_FUNCTION:
-        plans.append(_Plan(_wave_function_cost(shape, groups, memory), None))
+        plans.append(_wave_function_plan(shape, groups, memory))
     fitting = [plan for plan in plans if plan.cost.peak_bytes <= memory]
     if fitting:
         return min(fitting, key=lambda plan: plan.cost.flops)
     return min(plans, key=lambda plan: plan.cost.peak_bytes)
 
 
-def _wave_function_cost(shape: StateShape, groups: Groups, memory: int) -> Cost:
+def _wave_function_plan(shape: StateShape, groups: Groups, memory: int) -> _Plan:
     lattice = shape.lattice
     operands = [
         {f"bond.{end.bond}": shape.bond_sizes[end.bond] for end in ends}
@@ -94,20 +97,23 @@ def _wave_function_cost(shape: StateShape, groups: Groups, memory: int) -> Cost:
     flops = len(groups) * size * 100 * shape.flops_per_product
     reading = Cost(flops, (2 + shape.is_complex) * size * shape.itemsize)
     if len(operands) == 1 or reading.peak_bytes > max(memory, _NOT_WORTH_PLANNING):
-        return reading
-    network = contraction_cost(
-        operands, dtype=shape.dtype, memory_limit=_network_limit(size * shape.itemsize, memory)
-    )
-    return Cost(reading.flops + network.flops, max(reading.peak_bytes, network.peak_bytes))
+        return _Plan(reading, None, reading.peak_bytes)
+
+    # Slicing often costs next to nothing, and then there is no reason to take more memory.
+    whole = contraction_cost(operands, dtype=shape.dtype)
+    limit = max(_MODEST_BYTES, 2 * reading.peak_bytes)
+    while True:
+        limit = max(min(limit, memory), reading.peak_bytes)
+        network = contraction_cost(operands, dtype=shape.dtype, memory_limit=limit)
+        if limit >= memory or (network.peak_bytes <= limit and network.flops < 1.1 * whole.flops):
+            break
+        limit *= 4
+    peak = max(reading.peak_bytes, network.peak_bytes)
+    return _Plan(Cost(reading.flops + network.flops, peak), None, limit)
 
 
-def _network_limit(wave_function_bytes: int, memory: int) -> int:
-    return max(memory, 2 * wave_function_bytes, 1)
-
-
-def _from_wave_function(kets: list[Tensor], groups: Groups, memory: int) -> Reduced:
-    size = prod(ket.shape[-1] for ket in kets) * kets[0].dtype.itemsize
-    psi = contract(*kets, memory_limit=_network_limit(size, memory))
+def _from_wave_function(kets: list[Tensor], groups: Groups, limit: int | None) -> Reduced:
+    psi = contract(*kets, memory_limit=limit)
     psi = psi / (psi.norm() or 1)
     for sites in groups:
         legs = [f"phys.{site}" for site in sites]

@@ -86,11 +86,12 @@ def grid_sizes(shape: StateShape) -> list[list[dict[str, int]]]:
 def _routes(
     lattice: Lattice,
 ) -> tuple[dict[tuple[Cell, str], list[tuple[int, str]]], dict[Cell, list[int]]]:
-    """The bonds through each side of each cell, by number, and the bonds that only pass a cell."""
+    """The bonds through each side of each cell, and the bonds that only pass a cell."""
     sides: dict[tuple[Cell, str], list[tuple[int, str]]] = defaultdict(list)
     passing: dict[Cell, list[int]] = defaultdict(list)
     rows, columns = lattice.shape
-    for number, bond in enumerate(lattice.bonds):
+    # By direction, so that equal cells fuse their legs in the same order.
+    for number, bond in sorted(enumerate(lattice.bonds), key=lambda item: item[1].direction):
         row, column, _ = lattice.position(bond.first)
         hops = list(_hops(bond.shift))
         for n, (down, right) in enumerate(hops):
