@@ -111,3 +111,26 @@ def test_a_stack_of_transposed_matrices_is_not_copied(new_card, standin):
         found = contract(card, left, (0, 1, 2), right, (3, 1), (0, 3, 2))
     np.testing.assert_allclose(found.get(), gate @ tensor, 0, 1e-12)
     assert counts.calls == {"matmul": 1}
+
+
+@pytest.mark.parametrize("operation", ["contraction", "permutation"])
+def test_cutensor_that_is_silently_wrong_is_switched_off(new_card, standin, operation):
+    with standin.configured(fail={operation: "wrong"}):
+        path = new_card().describe()["contraction"]
+    assert path.startswith("cuBLAS")
+    assert f"a test {operation} came out wrong" in path
+
+
+def test_cublas_needs_no_more_than_a_copy_of_each_operand(new_card, standin):
+    """On a CPU this one loops over a summed mode, with strides that CuPy cannot take."""
+    card, generator = new_card(cutensor="off"), np.random.default_rng(6)
+    a, b = generator.standard_normal((64, 16, 64, 8)), generator.standard_normal((8, 4, 16))
+    left, right = card.from_host(a), card.from_host(b)
+    card.memory_limit, before = card.used_memory() + a.nbytes * 9 // 8, card.memory_limit
+    try:
+        with standin.measure() as counts:
+            found = contract(card, left, (4, 1, 2, 3), right, (3, 0, 1), (2, 4, 0))
+    finally:
+        card.memory_limit = before
+    np.testing.assert_allclose(found.get(), np.einsum("ebcd,dab->cea", a, b), 0, 1e-11)
+    assert "sum" not in counts.calls

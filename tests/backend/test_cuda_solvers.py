@@ -61,7 +61,7 @@ def test_the_svd_driver_suits_the_stack(new_card, standin, shape, expected):
     assert {name: counts.calls[name] for name in drivers if counts.calls[name]} == expected
 
 
-@pytest.mark.parametrize("mode", ["nan", "wrong", "raise"])
+@pytest.mark.parametrize("mode", ["nan", "wrong", "raise", "overflow"])
 @pytest.mark.parametrize(
     ("routine", "count", "size", "broken", "rescuer"),
     [

@@ -94,8 +94,7 @@ class ndarray:
     def imag(self):
         if self.dtype.kind == "c":
             return self._view(self._host.imag)
-        with self.device:
-            return launched("fill", np.zeros_like(self._host))
+        return launched("fill", np.zeros(self.shape, self.dtype))  # on the current card
 
     def _view(self, host):
         view = object.__new__(ndarray)

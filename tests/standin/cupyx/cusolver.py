@@ -13,4 +13,4 @@ def gesvdj(a, full_matrices=True):
     u, s, vh = run_driver(
         "gesvdj", lambda stack: np.linalg.svd(stack, full_matrices), contents(a), batches=True
     )
-    return allocated(u), allocated(s), allocated(vh.swapaxes(-1, -2).conj())
+    return allocated(u), allocated(s), allocated(vh.conj().copy().swapaxes(-1, -2))

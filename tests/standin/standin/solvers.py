@@ -33,6 +33,8 @@ def run_driver(name, routine, *stacks, batches):
     mode = config.fail.get(name)
     if mode == "raise":
         raise CUSOLVERError("CUSOLVER_STATUS_INTERNAL_ERROR")
+    if mode == "overflow":
+        raise ValueError("Negative dimensions are not allowed")  # from allocating the workspace
 
     flat = [stack.reshape(count, *stack.shape[first.ndim - 2 :]) for stack in stacks]
     with np.errstate(all="ignore"):
@@ -43,6 +45,8 @@ def run_driver(name, routine, *stacks, batches):
         record_synchronisation(1)
         if failed or mode == "nan":
             raise np.linalg.LinAlgError(f"Error reported by {name} in cuSOLVER")
+    if name != "potrf":  # CuPy gives the others' matrices as cuSOLVER wrote them, by columns
+        outputs = [o.swapaxes(1, 2).copy().swapaxes(1, 2) if o.ndim == 3 else o for o in outputs]
     return [output.reshape(first.shape[:-2] + output.shape[1:]) for output in outputs]
 
 

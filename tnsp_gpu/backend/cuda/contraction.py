@@ -1,17 +1,23 @@
 """Running a GEMM plan on cuBLAS."""
 
 from collections.abc import Callable
+from math import prod
+from typing import Any
 
 import cupy
+import numpy as np
+from numpy.typing import NDArray
 
-from tnsp_gpu.backend.gemm import MatrixLayout, plan_gemm
-from tnsp_gpu.backend.protocol import Array, Contraction, ContractionSpec
+from tnsp_gpu.backend.gemm import GemmPlan, MatrixLayout, plan_gemm
+from tnsp_gpu.backend.protocol import Array, Contraction, ContractionSpec, Operand
 
 Copy = Callable[[Array], Array]
 
 
 def plan_cublas(spec: ContractionSpec, copy: Copy) -> Contraction:
     plan = plan_gemm(spec)
+    if not _suits_cupy(plan, spec):
+        plan = plan_gemm(spec._replace(left=_to_copy(spec.left), right=_to_copy(spec.right)))
     outer_product = plan.left.shape[-1] == 1
 
     def contract(left: Array, right: Array) -> Array:
@@ -26,9 +32,43 @@ def plan_cublas(spec: ContractionSpec, copy: Copy) -> Contraction:
     return contract
 
 
+def _suits_cupy(plan: GemmPlan, spec: ContractionSpec) -> bool:
+    """The planner loops around GEMM to save copies, which CuPy may then make all the same."""
+    if len(plan.left.shape) == 2 or plan.left.shape[-1] == 1:
+        return True
+    operands = (spec.right, spec.left) if plan.swapped else (spec.left, spec.right)
+    left, right = map(_phantom, operands, (plan.left, plan.right))
+    if _is_flipped(left):
+        left, right = left.swapaxes(-1, -2), right.swapaxes(-1, -2)
+    extra = left.size * plan.left.copied
+    extra += right.size * (plan.right.copied + (not right.flags.c_contiguous))
+    extra += prod(plan.product_shape) if plan.summed_axes else 0
+    return left.flags.c_contiguous and extra <= left.size + right.size
+
+
+def _phantom(operand: Operand, layout: MatrixLayout) -> NDArray[Any]:
+    """An array that is never read, laid out as `_matrices` will give it."""
+    if layout.copied:
+        strides = [prod(layout.shape[axis + 1 :]) for axis in range(len(layout.shape))]
+        return np.lib.stride_tricks.as_strided(np.empty(1, np.uint8), layout.shape, strides)
+    whole = np.lib.stride_tricks.as_strided(np.empty(1, np.uint8), operand.shape, operand.strides)
+    return whole.transpose(layout.axes).reshape(layout.shape, copy=False)
+
+
+def _to_copy(operand: Operand) -> Operand:
+    """GEMM cannot read negative strides, so the planner copies. It still sees their order."""
+    return operand._replace(strides=tuple(-abs(stride) for stride in operand.strides))
+
+
 def _matrices(array: Array, layout: MatrixLayout, copy: Copy) -> Array:
     array = array.transpose(layout.axes)
-    return (copy(array) if layout.copied else array).reshape(layout.shape)
+    if layout.copied and not array.flags.c_contiguous:
+        array = copy(array)
+    return array.reshape(layout.shape)
+
+
+def _is_flipped(stack: Array) -> bool:
+    return not stack.flags.c_contiguous and stack.swapaxes(-1, -2).flags.c_contiguous
 
 
 def _product(left: Array, right: Array, copy: Copy) -> Array:
@@ -36,7 +76,7 @@ def _product(left: Array, right: Array, copy: Copy) -> Array:
     if left.ndim == 2:
         return cupy.matmul(left, right)
     # CuPy copies a stack that is not in C order, so a transposed one is multiplied as it lies.
-    flipped = not left.flags.c_contiguous and left.swapaxes(-1, -2).flags.c_contiguous
+    flipped = _is_flipped(left)
     if flipped:
         left, right = right.swapaxes(-1, -2), left.swapaxes(-1, -2)
     left, right = (array if array.flags.c_contiguous else copy(array) for array in (left, right))

@@ -38,7 +38,7 @@ def import_cutensor() -> tuple[ModuleType, ModuleType]:
 
 
 class CuTensor:
-    """cuTENSOR on one card. The constructor raises unless a real contraction comes out right."""
+    """cuTENSOR on one card. The constructor raises unless its tests come out right."""
 
     def __init__(self, settings: Settings, notices: Notices) -> None:
         self._library, binding = import_cutensor()
@@ -133,6 +133,14 @@ class CuTensor:
         )
         if not np.allclose(result.get(), np.einsum("abc,db->cda", left, right)):
             raise RuntimeError("a test contraction came out wrong")
+        # Real work hands it views, and nothing would notice if their strides were misread.
+        view, expected = (a[:, 1:].transpose(2, 0, 1) for a in (cupy.asarray(left), left))
+        try:
+            permuted = self._permuted(view)
+        except (RuntimeError, ValueError, TypeError):
+            return  # a refusal is harmless, and is reported when it is met
+        if not np.array_equal(permuted.get(), expected):
+            raise RuntimeError("a test permutation came out wrong")
 
 
 def _by_stride(operand: Operand) -> Modes:

@@ -18,8 +18,9 @@ from tnsp_gpu.backend.protocol import Array
 
 Stacks = tuple[Array, ...]
 
-# An old CuPy lacks some routines, and a library may be missing from the install.
-_DRIVER_ERRORS = (RuntimeError, np.linalg.LinAlgError, ImportError, AttributeError)
+# An old CuPy lacks some routines, and a library may be missing from the install. A workspace
+# size that overflows 32 bits is a ValueError, as LinAlgError is, or an OverflowError.
+_DRIVER_ERRORS = (RuntimeError, ValueError, OverflowError, ImportError, AttributeError)
 
 
 class Driver(NamedTuple):
