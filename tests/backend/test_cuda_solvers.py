@@ -109,5 +109,5 @@ def test_an_indefinite_matrix_is_refused_on_the_card(new_card, standin, caplog):
     matrices[1, 5, 0] = 100
     with standin.measure() as counts, pytest.raises(DecompositionError):
         card.cholesky(card.from_host(matrices))
-    assert counts.largest_to_host <= 3
+    assert (counts.bytes_to_host, counts.bytes_to_device) == (3, matrices.nbytes)
     assert "fell back" not in caplog.text

@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     """From the inputs and then the outputs, one flag for each matrix."""
     on_host: Callable[..., Stacks]
     diagnose: Callable[..., None] | None = None
-    """Raises if the inputs on which the drivers failed have no solution."""
+    """From the flags and then the inputs. Raises if a matrix that failed has no solution."""
 
 
 def one_by_one(routine: Callable[..., Stacks]) -> Callable[..., Stacks]:
@@ -87,6 +87,8 @@ def solve_checked(
             return outputs
         cause = "its result is wrong"
     require_finite(finite)
+    if problem.diagnose is not None:
+        problem.diagnose(False if solved is None else solved, *inputs)
 
     if solved is not None:
         failed = cupy.asarray(np.flatnonzero(~solved.get()))
@@ -95,8 +97,6 @@ def solve_checked(
     if others:
         repaired = solve_checked(problem, others, inputs, finite, notices)
     else:
-        if problem.diagnose is not None:
-            problem.diagnose(*inputs)
         repaired = tuple(map(cupy.asarray, problem.on_host(*(stack.get() for stack in inputs))))
     # Only now is it known that the driver was at fault, and not the matrix.
     notices.fell_back(

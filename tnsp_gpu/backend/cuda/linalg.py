@@ -140,14 +140,15 @@ def _is_cholesky(matrices: Array, lower: Array) -> Array:
     return (error <= tolerance(matrices)) & cupy.all(lower.diagonal(0, 1, 2).real > 0, axis=1)
 
 
-def _require_positive(matrices: Array) -> None:
-    """Callers probe with Cholesky, so a plain refusal must not move the matrices to the host."""
+def _require_positive(solved: Array, matrices: Array) -> None:
+    """Callers probe with Cholesky, so a plain refusal must move only flags to the host."""
     unit, _, finite = normalised(hermitian(_unit_diagonal(matrices, matrices)))
     try:
         lowest = cupy.linalg.eigh(unit)[0][:, 0]
     except (RuntimeError, np.linalg.LinAlgError):
         return
-    if not all_true(finite & ~(lowest <= float(np.finfo(matrices.dtype).eps))):
+    positive = finite & ~(lowest <= float(np.finfo(matrices.dtype).eps))
+    if not all_true(positive | solved):
         raise DecompositionError("the matrix is not positive definite")
 
 
