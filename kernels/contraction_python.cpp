@@ -132,7 +132,9 @@ PyObject* python_contract(PyObject*, PyObject* arguments) {
         return nullptr;
     }
     const Contraction& contraction = plan->contraction;
-    const auto run = [&] { contract(contraction, left.data(), right.data(), result.data(), threads); };
+    const auto run = [&] {
+        contract(contraction, left.data(), right.data(), result.data(), threads);
+    };
     try {
         if (plan->result_size < multiplications_without_gil / volume(contraction.inner)) {
             run();

@@ -115,9 +115,9 @@ PanelKernel<Real> kernel_of_width(int vectors) {
         if (vectors < most_vectors) return kernel_of_width<Real, bytes, most_vectors - 1>(vectors);
     }
     if constexpr (bytes == 64) {
-        return {multiply_avx512<Real, most_vectors>, tile_rows(bytes, most_vectors)};
+        return multiply_avx512<Real, most_vectors>;
     } else {
-        return {multiply_avx2<Real, bytes, most_vectors>, tile_rows(bytes, most_vectors)};
+        return multiply_avx2<Real, bytes, most_vectors>;
     }
 }
 

@@ -34,10 +34,7 @@ struct PanelProduct {
 };
 
 template <class Real>
-struct PanelKernel {
-    void (*multiply)(PanelProduct<Real>&);
-    Index tile_rows;
-};
+using PanelKernel = void (*)(PanelProduct<Real>&);
 
 // A tile of the result fills the registers that a row of the panel leaves free. More than 8 rows
 // would run out of registers for their addresses.

@@ -99,6 +99,8 @@ def test_every_width_and_edge(kernel, dtype):
         ("ik,jkl->ijl", {"i": 700, "k": 67, "j": 9, "l": 73}),
         ("akbl,ljk->abj", {"a": 45, "b": 49, "k": 19, "l": 31, "j": 37}),
         ("bkil,bkjl->bij", {"b": 3, "k": 79, "l": 101, "i": 9, "j": 10}),
+        ("kaip,jkp->aij", {"k": 70, "a": 8, "i": 256, "p": 2, "j": 20}),
+        ("bki,bkj->bij", {"b": 2, "k": 300, "i": 1024, "j": 41}),
         ("ki,kj->ij", {"k": 70_001, "i": 6, "j": 5}),
         ("bick,cbkj->bcij", {"b": 7, "c": 9, "i": 50, "k": 36, "j": 25}),
     ],

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend.cpu.permute import copy_into
+from tnsp_gpu.backend.cpu.recycling import without_spares
 from tnsp_gpu.backend.cpu.threads import thread_count
 from tnsp_gpu.backend.protocol import Shape
 
@@ -13,6 +14,7 @@ _SMALL_ELEMENTS = 256  # up to here NumPy's copy is over before the kernel is en
 _THREADED_BYTES = 1 << 20
 
 
+@without_spares
 def copy(array: NDArray[Any]) -> NDArray[Any]:
     if array.size <= _SMALL_ELEMENTS:
         return array.copy()

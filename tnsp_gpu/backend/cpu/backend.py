@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.backend.cpu import arrays, contraction, linalg, memory, threads
 from tnsp_gpu.backend.cpu.permute import kernel_name
+from tnsp_gpu.backend.cpu.recycling import without_spares
 from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
 
 HostArray = NDArray[Any]
@@ -28,23 +29,27 @@ class CpuBackend:
     copy = staticmethod(arrays.copy)
     reshape = staticmethod(arrays.reshape)
     plan_contraction = staticmethod(contraction.plan_contraction)
-    svd = staticmethod(linalg.svd)
-    qr = staticmethod(linalg.qr)
-    eigh = staticmethod(linalg.eigh)
-    eig = staticmethod(linalg.eig)
-    cholesky = staticmethod(linalg.cholesky)
-    solve = staticmethod(linalg.solve)
-    expm = staticmethod(linalg.expm)
+    svd = staticmethod(without_spares(linalg.svd))
+    qr = staticmethod(without_spares(linalg.qr))
+    eigh = staticmethod(without_spares(linalg.eigh))
+    eig = staticmethod(without_spares(linalg.eig))
+    cholesky = staticmethod(without_spares(linalg.cholesky))
+    solve = staticmethod(without_spares(linalg.solve))
+    expm = staticmethod(without_spares(linalg.expm))
 
+    @without_spares
     def from_host(self, array: HostArray) -> HostArray:
         return array
 
+    @without_spares
     def to_host(self, array: HostArray) -> HostArray:
         return array
 
+    @without_spares
     def full(self, shape: Shape, value: complex, dtype: DType) -> HostArray:
         return np.zeros(shape, dtype) if value == 0 else np.full(shape, value, dtype)
 
+    @without_spares
     def astype(self, array: HostArray, dtype: DType) -> HostArray:
         return array.astype(dtype)
 
@@ -54,29 +59,36 @@ class CpuBackend:
     def accumulate(self, target: HostArray, source: HostArray) -> None:
         target += source
 
+    @without_spares
     def concatenate(self, arrays: Sequence[HostArray], axis: int) -> HostArray:
         return np.concatenate(arrays, axis)
 
+    @without_spares
     def take(self, array: HostArray, positions: HostArray, axis: int) -> HostArray:
         # Unlike ndarray.take, indexing does not first copy an array that is not in C order.
         return array[(slice(None),) * axis + (positions,)]
 
+    @without_spares
     def take_along(self, array: HostArray, positions: HostArray, axis: int) -> HostArray:
         return np.take_along_axis(array, positions, axis)
 
+    @without_spares
     def unary(self, operation: Unary, array: HostArray) -> HostArray:
         return np.asarray(getattr(np, operation)(array))
 
+    @without_spares
     def binary(
         self, operation: Binary, left: HostArray | complex, right: HostArray | complex
     ) -> HostArray:
         return np.asarray(getattr(np, operation)(left, right))
 
+    @without_spares
     def where(
         self, mask: HostArray, chosen: HostArray | complex, other: HostArray | complex
     ) -> HostArray:
         return np.where(mask, chosen, other)
 
+    @without_spares
     def scale(self, array: HostArray, factors: Sequence[HostArray]) -> HostArray:
         # Factors merge while they stay small, so that the array is passed over once or twice.
         merged: list[HostArray] = []
@@ -90,9 +102,11 @@ class CpuBackend:
             result *= factor
         return result
 
+    @without_spares
     def reduce(self, operation: Reduction, array: HostArray, axes: tuple[int, ...]) -> HostArray:
         return np.asarray(getattr(array, operation)(axes))
 
+    @without_spares
     def norm(self, array: HostArray, axes: tuple[int, ...]) -> HostArray:
         if 0 < array.size <= _FEW_ELEMENTS:
             return np.asarray(np.hypot.reduce(np.abs(array), axes))
@@ -106,15 +120,18 @@ class CpuBackend:
         scaled = _sum_of_squares(np.asarray(magnitudes / largest), axes)
         return np.asarray(np.sqrt(scaled) * largest.reshape(scaled.shape))
 
+    @without_spares
     def argsort(self, array: HostArray) -> HostArray:
         return np.argsort(array, axis=-1, kind="stable")
 
+    @without_spares
     def available_memory(self) -> int:
         free = memory.free_memory()
         if self.memory_limit is None:
             return free
         return max(min(free, self.memory_limit - memory.resident_memory()), 0)
 
+    @without_spares
     def used_memory(self) -> int:
         return memory.resident_memory()
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend.cpu import direct
 from tnsp_gpu.backend.cpu.arrays import copy
 from tnsp_gpu.backend.cpu.permute import copy_into
+from tnsp_gpu.backend.cpu.recycling import without_spares
 from tnsp_gpu.backend.cpu.threads import parallel_map
 from tnsp_gpu.backend.gemm import GemmPlan, MatrixLayout, plan_gemm
 from tnsp_gpu.backend.protocol import Contraction, ContractionSpec, Shape
@@ -36,6 +37,7 @@ def _plan_with_blas(spec: ContractionSpec) -> Contraction:
     outer_product = plan.left.shape[-1] == 1
     multiply = np.multiply if outer_product else np.matmul
 
+    @without_spares
     def contract(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
         if plan.swapped:
             left, right = right, left

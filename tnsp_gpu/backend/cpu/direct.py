@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend.cpu import recycling
 from tnsp_gpu.backend.cpu.permute import kernel_name
 from tnsp_gpu.backend.cpu.threads import thread_count
 from tnsp_gpu.backend.protocol import Contraction, ContractionSpec, Operand
@@ -14,7 +15,9 @@ from tnsp_gpu.backend.protocol import Contraction, ContractionSpec, Operand
 _INSTRUCTION_SET = kernel_name()
 _SHARED_MULTIPLICATIONS = 4_000_000  # less work does not repay starting a thread
 _SQUARE_SIDE = 512  # with every side this long, BLAS runs at its peak and copies hardly count
-_SMALL_MULTIPLICATIONS = 4096
+_SMALL_MULTIPLICATIONS = 4096  # up to here, the cost of the call is all that counts
+_TILE_ELEMENTS = 64  # a smaller result leaves most of the registers idle
+_LONG_SUM = 256
 
 if _INSTRUCTION_SET:
     import tnsp_gpu.backend.cpu._native as _native
@@ -56,11 +59,13 @@ def plan_contraction(
     kept = batch + rows + columns + [mode for mode in spec.output if sizes[mode] == 1]
     shape = tuple(sizes[mode] for mode in kept)
     axes = tuple(kept.index(mode) for mode in spec.output)
+    is_small = prod(shape) * dtype.itemsize < recycling.NEGLIGIBLE_BYTES
+    empty: Callable[..., NDArray[Any]] = np.empty if is_small else recycling.empty
     shared = prod(volumes) * (4 if dtype.kind == "c" else 1) >= _SHARED_MULTIPLICATIONS
 
     def contract(left: NDArray[Any], right: NDArray[Any]) -> Any:
         first, second = (right, left) if swapped else (left, right)
-        result = np.empty(shape, dtype)
+        result = empty(shape, dtype)
         if _native.contract(plan, first, second, result, thread_count() if shared else 1):
             return result.transpose(axes)
         # A field of a packed record array has strides that `spec` could only round.
@@ -71,9 +76,11 @@ def plan_contraction(
 
 
 def _suits_kernel(batch: int, rows: int, inner: int, columns: int) -> bool:
-    """Products with a vector, outer products and large square products are left to NumPy."""
-    small = batch * rows * inner * columns <= _SMALL_MULTIPLICATIONS
-    return small or 1 < min(rows, inner, columns) < _SQUARE_SIDE
+    """NumPy is better at outer products, vectors, a few long sums, and large square products."""
+    if batch * rows * inner * columns <= _SMALL_MULTIPLICATIONS:
+        return True
+    few_long_sums = rows * columns < _TILE_ELEMENTS and inner > _LONG_SUM
+    return not few_long_sums and 1 < min(rows, inner, columns) < _SQUARE_SIDE
 
 
 def _byte_strides(operand: Operand, itemsize: int) -> dict[int, int]:
