@@ -10,6 +10,7 @@ from support.jobs import EXAMPLES, ROOT, SMALL_JOB, small_job, tnsp
 import tnsp_gpu as tn
 from tnsp_gpu.backend import Backend, get_backend
 from tnsp_gpu.physics.product_states import neel
+from tnsp_gpu.tensor.execution import run_network
 
 STANDIN = str(ROOT / "tests" / "standin")
 LARGE = (
@@ -44,9 +45,7 @@ def backend_calls(standin, device, monkeypatch):
     for name, member in vars(Backend).items():
         if callable(member) and not name.startswith("_") and name not in ("copy", "reshape"):
             monkeypatch.setattr(backend, name, counted(name, getattr(backend, name)))
-    monkeypatch.setattr(
-        "tnsp_gpu.tensor.core.run_network", counted("contract", tn.tensor.core.run_network)
-    )
+    monkeypatch.setattr("tnsp_gpu.tensor.core.run_network", counted("contract", run_network))
     return calls
 
 

@@ -83,6 +83,12 @@ def grid_sizes(shape: StateShape) -> list[list[dict[str, int]]]:
     ]
 
 
+def even_slices(length: int, most: int) -> list[slice]:
+    """As few ranges of at most `most` as cover a leg, and of nearly equal length."""
+    count = -(-length // max(most, 1))
+    return [slice(n * length // count, (n + 1) * length // count) for n in range(count)]
+
+
 def _routes(
     lattice: Lattice,
 ) -> tuple[dict[tuple[Cell, str], list[tuple[int, str]]], dict[Cell, list[int]]]:

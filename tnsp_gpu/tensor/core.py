@@ -53,7 +53,10 @@ class Tensor(Reshapable):
 
     @property
     def imag(self) -> Self:
-        return self._like(self._data.imag, self._names, self._fusions)
+        # CuPy would make the zeros of a real array on the current card, which may be another.
+        is_real = self.dtype.kind in "if"
+        data = self._backend.full(self.shape, 0, self.dtype) if is_real else self._data.imag
+        return self._like(data, self._names, self._fusions)
 
     def sqrt(self) -> Self:
         return self._unary("sqrt", self._as(floating_dtype(self.dtype)))

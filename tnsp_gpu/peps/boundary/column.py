@@ -16,6 +16,7 @@ The two kinds have the same legs, so they contract with each other.
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
+from tnsp_gpu.peps.grid import even_slices
 from tnsp_gpu.tensor import Tensor, contract, ones
 
 _MIRROR = {"left": "right", "right": "left"}
@@ -88,9 +89,7 @@ class Column(NamedTuple):
         return contract(total, cell.conj().rename({leg: f"{leg}*" for leg in _physical(cell)}))
 
     def _parts(self, block: Tensor) -> list[slice]:
-        length = block.dim("bottom")
-        count = -(-length // self.width)
-        return [slice(n * length // count, (n + 1) * length // count) for n in range(count)]
+        return even_slices(block.dim("bottom"), self.width)
 
     def _factors(self, opening: Opening | None) -> Iterator[tuple[Tensor, dict[str, str]]]:
         """Each tensor from the top down, with the names that its new legs take afterwards."""

@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.peps.ctmrg.cell import DOWN, LEFT, RIGHT, UP
 from tnsp_gpu.peps.ctmrg.environment import Environment
-from tnsp_gpu.peps.ctmrg.strip import even_slices
-from tnsp_gpu.peps.grid import SIDES, Cell
+from tnsp_gpu.peps.grid import SIDES, Cell, even_slices
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.tensor import Tensor, contract
 

@@ -13,7 +13,7 @@ result has χ²D⁴ elements, and so is made in slices of `free`.
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from tnsp_gpu.peps.grid import SIDES
+from tnsp_gpu.peps.grid import SIDES, even_slices
 from tnsp_gpu.tensor import Tensor, concatenate, contract
 
 BLOCK_LEGS = ("chi", "ket", "bra")
@@ -77,11 +77,6 @@ class Strip(NamedTuple):
             contract(self.passed(block.select({"free": part})), cap) for part in self.slices(block)
         ]
         return concatenate(closed, "free").rename(TURNED | {"end": "chi"})
-
-
-def even_slices(length: int, most: int) -> list[slice]:
-    count = -(-length // max(most, 1))
-    return [slice(n * length // count, (n + 1) * length // count) for n in range(count)]
 
 
 def _grown(size: int, by: Tensor, summed: Sequence[str]) -> int:
