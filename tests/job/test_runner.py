@@ -1,4 +1,5 @@
 import json
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ from support.states import generic_state
 
 import tnsp_gpu as tn
 from tnsp_gpu.backend import get_backend
+from tnsp_gpu.job.runner import planned
 
 MEASURE = {"method": "measure"}
 COMPLEX_MODEL = {
@@ -162,6 +164,43 @@ def test_a_frustrated_triangular_peps_stops_early_or_gets_a_caution():
     assert (default["cautions"], len(long["cautions"])) == ([], 1)
 
 
+@pytest.mark.parametrize(
+    ("change", "caution"),
+    [
+        (
+            {"lattice": INFINITE | {"size": [1, 1]}},
+            r"cannot hold.*0.75 per site.*size = \[2, 2\].*-0.75",
+        ),
+        ({"lattice": INFINITE | {"kind": "triangular"}}, r"size = \[3, 3\]"),
+        ({"lattice": TORUS | {"size": [3, 3]}, "state": {"init": "neel"}}, "seam"),
+        ({"step": [update(tau=1e-7, tolerance=1e-6)]}, "says nothing about convergence"),
+        ({"step": [MEASURE | {"chi": 2, "sweeps": 3}]}, "'exact' makes no use of chi and sweeps"),
+        (
+            {"lattice": TORUS, "step": [update(), MEASURE | {"chi": [2, 4]}]},
+            "'local' makes no use of chi",
+        ),
+        (
+            {
+                "lattice": INFINITE | {"kind": "triangular"},
+                "model": COMPLEX_MODEL,
+                "step": [MEASURE],
+            },
+            "only an estimate",
+        ),
+    ],
+)
+def test_doubtful_jobs_get_a_caution(change, caution):
+    with planned(small_job(**change), (), "cpu", None, None) as plan:
+        [found] = plan.cautions
+    assert re.search(caution, found)
+
+
+@pytest.mark.parametrize("example", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
+def test_the_examples_get_no_caution(example):
+    with planned(example, (), "cpu", None, None) as plan:
+        assert plan.cautions == []
+
+
 def test_a_missed_tolerance_is_reported():
     missed = tn.run(small_job(step=[update(tolerance=1e-12), MEASURE]))
     met = tn.run(small_job(step=[update(tolerance=1e-3, sweeps=None), MEASURE]))
@@ -266,7 +305,6 @@ def test_a_loaded_state_must_match_the_job(change, message, tmp_path):
         ),
         ({"step": [MEASURE | {"contraction": "exact"}], "lattice": INFINITE}, "use 'ctmrg'"),
         ({"step": [MEASURE | {"contraction": "boundary_mps"}], "lattice": TORUS}, "does not suit"),
-        ({"step": [MEASURE | {"contraction": "exact", "chi": 4}]}, "has no chi"),
         ({"step": [MEASURE | {"distance": 3}]}, "2 at most"),
     ],
 )
@@ -279,6 +317,11 @@ def test_bad_jobs_are_refused_before_anything_is_written(change, message, tmp_pa
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        (
+            {"lattice": TORUS, "step": [update(bond_dim=4), MEASURE | {"distance": 3}]},
+            "Leave out distance",
+        ),
+        ({"step": [update(sweeps=10**9)]}, "or sweeps"),
         ({"state": {"bond_dim": 10**6}}, r"simple update at D = 1000000, needs .*B of memory"),
         (
             {"lattice": TORUS, "step": [update(bond_dim=4), MEASURE | {"contraction": "exact"}]},

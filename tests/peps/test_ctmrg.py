@@ -176,6 +176,24 @@ def test_the_correlation_length_approaches_onsagers(device):
     assert 0.97 * exact < tn.measure(state, ZZ, chi=16).correlation_length < exact
 
 
+@pytest.mark.parametrize(("beta", "seed"), [(0.5, None), (0.5, 1), (0.5, 2), (0.7, None), (0.7, 3)])
+def test_the_other_phase_leaves_no_trace_in_the_correlation_length(beta, seed, device):
+    """A domain wall between the two phases would give twice the length."""
+    arrays = [ising_array(beta)] * 4
+    state = tn.PEPS.from_arrays(
+        CELL, regauged(CELL, arrays, seed) if seed else arrays, device=device
+    )
+    exact = 1 / (4 * beta + 2 * np.log(np.tanh(beta)))
+    assert 0.8 * exact < tn.measure(state, ZZ, chi=16).correlation_length < exact
+
+
+def test_one_branch_of_a_cat_state_has_no_correlations(device):
+    cat = np.zeros((2,) * 5)
+    cat[(0,) * 5] = cat[(1,) * 5] = 1
+    found = tn.measure(tn.PEPS.from_arrays(CELL, [cat] * 4, device=device), ZZ)
+    assert (abs(found.expectation("Z")[0]), found.correlation_length) == pytest.approx((1, 0))
+
+
 def test_running_out_of_sweeps_is_reported(device):
     state = tn.PEPS.from_arrays(CELL, [ising_array(CRITICAL_BETA)] * 4, device=device)
     assert not tn.measure(state, ZZ, chi=12, sweeps=6).converged

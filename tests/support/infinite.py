@@ -12,7 +12,7 @@ def ising_array(beta):
     return np.einsum("sl,su,sr,sd->lurds", root, root, root, root)
 
 
-def regauged(lattice, arrays, seed):
+def regauged(lattice, arrays, seed, condition=None):
     """The same state, with a random complex matrix and its inverse on every bond."""
     generator = np.random.default_rng(seed)
     arrays = list(arrays)
@@ -21,6 +21,9 @@ def regauged(lattice, arrays, seed):
         axes = [lattice.legs(site).index(leg) for site, leg in ends]
         size = arrays[bond.first].shape[axes[0]]
         gauge = generator.normal(size=(size, size)) + 1j * generator.normal(size=(size, size))
+        if condition is not None:
+            u, _, v = np.linalg.svd(gauge)
+            gauge = u * np.geomspace(1, condition, size) @ v
         for (site, _), axis, matrix in zip(
             ends, axes, (gauge, np.linalg.inv(gauge).T), strict=True
         ):

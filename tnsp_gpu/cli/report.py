@@ -17,10 +17,15 @@ def summary(plan: Plan, result: dict[str, Any], folder: Path) -> str:
         if result["contraction"]
         else [("energy", "not measured: the job has no measure step")]
     )
-    for number, step in enumerate(result["steps"], 1):
+    for number, step in enumerate(result["steps"]):
         if not step["converged"]:
-            text = f"step {number} ({step['method']}) ran out of sweeps short of its tolerance"
+            text = (
+                f"step[{number}] ({step['method']}) needs more sweeps, or another chi"
+                if step.get("chi")
+                else f"step[{number}] ({step['method']}) needs more sweeps to meet its tolerance"
+            )
             rows.append(("NOT CONVERGED", text))
+    rows += [("caution", caution) for caution in plan.cautions]
     resources = f"{result['seconds']:.1f} s on {result['device']}"
     rows += [
         ("took", f"{resources}, peak memory {format_bytes(result['peak_memory_bytes'])}"),
@@ -35,6 +40,7 @@ def plan_record(plan: Plan) -> dict[str, Any]:
         "device": plan.device.device,
         "peak_memory_bytes": plan.peak_bytes,
         "memory_limit_bytes": plan.memory,
+        "cautions": plan.cautions,
         "steps": [
             {
                 "method": planned.step.__struct_config__.tag,
@@ -54,10 +60,10 @@ def plan_text(plan: Plan) -> str:
         f"Would run on {plan.device.device}: {plan.device.reason}",
         f"  {'step':<{width + 4}}{'peak memory':>13}{'flops':>10}",
     ]
-    for number, step in enumerate(plan.steps, 1):
+    for number, step in enumerate(plan.steps):
         peak = format_bytes(step.peak_bytes)
         lines.append(f"  {number:<4}{step.title:<{width}}{peak:>13}{step.flops:>10.1e}")
-    lines += [f"Caution: {caution}" for caution in plan.problem.cautions()]
+    lines += [f"Caution: {caution}" for caution in plan.cautions]
     lines.append("Memory is an upper bound, and the flops are an estimate. Nothing was run.")
     return "\n".join(lines)
 

@@ -1,11 +1,12 @@
 """`tnsp run`."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from tnsp_gpu.cli.progress import progress_on_stderr
 from tnsp_gpu.cli.report import plan_record, plan_text, summary
-from tnsp_gpu.job.output import to_json
+from tnsp_gpu.job.output import write_json
 from tnsp_gpu.job.runner import execute, planned
 
 
@@ -34,9 +35,13 @@ def run(arguments: argparse.Namespace) -> int:
     limits = (arguments.device, arguments.memory, arguments.threads)
     with planned(arguments.job, arguments.set, *limits) as plan:
         if arguments.dry_run:
-            print(to_json(plan_record(plan)) if arguments.json else plan_text(plan))
-            return 0
-        folder = arguments.out or arguments.job.with_suffix(".out")
-        result = execute(plan, folder, arguments.overwrite, progress_on_stderr())
-    print(to_json(result) if arguments.json else summary(plan, result, folder))
+            record, text = plan_record(plan), plan_text(plan)
+        else:
+            folder = arguments.out or arguments.job.with_suffix(".out")
+            record = execute(plan, folder, arguments.overwrite, progress_on_stderr())
+            text = summary(plan, record, folder)
+    if arguments.json:
+        write_json(record, sys.stdout)
+    else:
+        print(text)
     return 0

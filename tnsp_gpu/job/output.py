@@ -4,7 +4,7 @@ import json
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from tnsp_gpu.files import replacing
 from tnsp_gpu.job.schema import JobError
@@ -52,12 +52,14 @@ class Output:
         self.result_path.unlink(missing_ok=True)  # it would describe the state that was replaced
 
     def write_result(self, result: dict[str, Any]) -> None:
-        with replacing(self.result_path) as scratch:
-            scratch.write_text(to_json(result) + "\n", encoding="utf-8")
+        with replacing(self.result_path) as scratch, scratch.open("w", encoding="utf-8") as file:
+            write_json(result, file)
 
 
-def to_json(result: dict[str, Any]) -> str:
-    return json.dumps(result, indent=1, allow_nan=False)
+def write_json(result: dict[str, Any], file: TextIO) -> None:
+    """Piece by piece, since a long history as one string would raise the peak memory."""
+    json.dump(result, file, indent=1, allow_nan=False)
+    file.write("\n")
 
 
 def _differences(old: object, new: object, place: str) -> Iterator[str]:

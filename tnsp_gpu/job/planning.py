@@ -7,11 +7,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from tnsp_gpu.backend import Backend, DeviceChoice, OutOfMemoryError, choose_device
+from tnsp_gpu.job.cautions import find_cautions
 from tnsp_gpu.job.problem import Problem, blaming
 from tnsp_gpu.job.schema import Job, Measure, SimpleUpdate, Step
 from tnsp_gpu.peps.cost import Cost, StateShape
 from tnsp_gpu.peps.evolution import update_cost
-from tnsp_gpu.peps.measuring import MeasurementPlan, TooLargeError, plan_measurement
+from tnsp_gpu.peps.measuring import MeasurementPlan, TooLargeError, default_chi, plan_measurement
 from tnsp_gpu.peps.request import Request
 from tnsp_gpu.units import format_bytes
 
@@ -21,6 +22,7 @@ _FIXED_OVERHEAD = 22_000_000
 _BUFFER_OVERHEAD = 30_000_000
 _SLACK = 0.08
 _BYTES_PER_BOND = 6_000
+_BYTES_PER_SWEEP = 350  # of the history
 _MEMORY_GRAIN = 8_000_000
 
 _CALLS_PER_SWEEP = 40  # the large calls that an update's operations are spread over, roughly
@@ -42,6 +44,7 @@ class Plan:
     steps: list[PlannedStep]
     memory: int
     """The most that the process may hold."""
+    cautions: list[str]
 
     @property
     def job(self) -> Job:
@@ -64,7 +67,7 @@ def pick_device(problem: Problem, requested: str) -> DeviceChoice:
         ):
             continue
         else:
-            chi = max(np.atleast_1d(step.chi or 2 * after.bond_dim**2).tolist())
+            chi = max(np.atleast_1d(step.chi or default_chi(after.bond_dim)).tolist())
             flops = chi**3 * after.bond_dim**4
         largest = max(largest, float(min(flops, 10**30)))
     return choose_device(requested, largest)
@@ -78,7 +81,9 @@ def make_plan(problem: Problem, device: DeviceChoice, backend: Backend) -> Plan:
         memory = min(memory, backend.memory_limit)
     # Rounded up, so that a job which just fits still does when it is started again.
     used = -(-used // _MEMORY_GRAIN) * _MEMORY_GRAIN
-    budget = _Budget(used + _FIXED_OVERHEAD + _BYTES_PER_BOND * len(problem.lattice.bonds), memory)
+    sweeps = sum(planned_sweeps(step) for step in problem.steps if isinstance(step, SimpleUpdate))
+    records = _BYTES_PER_BOND * len(problem.lattice.bonds) + _BYTES_PER_SWEEP * sweeps
+    budget = _Budget(used + _FIXED_OVERHEAD + records, memory)
     steps = []
     for number, (step, before, after) in enumerate(_with_shapes(problem)):
         with blaming(f"step[{number}]"):
@@ -93,7 +98,8 @@ def make_plan(problem: Problem, device: DeviceChoice, backend: Backend) -> Plan:
                     f"step[{number}], {error.what}, needs {format_bytes(needed)} of memory on "
                     f"{device.device}, and the limit is {format_bytes(memory)}. {error.advice}"
                 ) from None
-    return Plan(problem, device, steps, memory)
+    cautions = find_cautions(problem, [planned.measurement for planned in steps])
+    return Plan(problem, device, steps, memory, cautions)
 
 
 class _Budget(NamedTuple):
@@ -128,8 +134,8 @@ def _plan_update(
     cost: Cost = update_cost(widest, problem.model, step.order)
     title = f"simple update at D = {after.bond_dim}"
     if cost.peak_bytes + before.state_bytes > budget.for_arrays():
-        advice = "Lower bond_dim, use a single-precision dtype, or allow more memory."
-        raise TooLargeError(title, cost.peak_bytes, budget.for_arrays(), advice)
+        advice = "Lower bond_dim or sweeps, use a single-precision dtype, or allow more memory."
+        raise TooLargeError(title, cost.peak_bytes, advice)
     flops = cost.flops * planned_sweeps(step)
     return PlannedStep(step, title, flops, budget.peak(cost.peak_bytes + before.state_bytes), None)
 

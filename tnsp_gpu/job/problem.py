@@ -34,7 +34,7 @@ _DEFAULT_SWEEPS = 100
 # In units of the inverse of the model's energy scale.
 _GROWTH_TAU = 0.1
 _FINAL_TAUS = (0.1, 0.03, 0.01)
-_SHORT_TAU, _SHORT_SWEEPS = 0.02, 60
+_SHORT_TAU, SHORT_TIME = 0.02, 1.2
 
 
 @dataclass(frozen=True)
@@ -47,24 +47,6 @@ class Problem:
     @property
     def steps(self) -> list[Step]:
         return self.job.step or []
-
-    def cautions(self) -> list[str]:
-        """What is allowed, but likely to disappoint."""
-        time = sum(
-            float(np.sum(step.tau)) * (step.sweeps or 1)
-            for step in self.steps
-            if isinstance(step, SimpleUpdate)
-            and step.tau is not None
-            and _is_unstable(self.job.state, self.lattice, step.bond_dim or 1)
-        )
-        if time * self.model.energy_scale <= 2 * _SHORT_TAU * _SHORT_SWEEPS:
-            return []
-        advice = f"{_scaled(_SHORT_TAU * _SHORT_SWEEPS, self.model):g}"
-        return [
-            f"on triangles the simple update of a frustrated PEPS with D > 2 gets worse after a "
-            f"total time of about {advice}, and this job evolves for {time:.3g}; "
-            "measure along the way, or leave the steps out"
-        ]
 
     def shape(self, bond_dim: int) -> StateShape:
         state = self.job.state
@@ -205,8 +187,11 @@ def _default_steps(
         if loaded is None:
             raise JobError("state needs the key 'bond_dim'")
         return [Measure()]
-    if _is_unstable(state, lattice, state.bond_dim) and state.init != "random":
-        return [SimpleUpdate(tau=_scaled(_SHORT_TAU, model), sweeps=_SHORT_SWEEPS), Measure()]
+    if is_unstable(state, lattice, state.bond_dim) and state.init != "random":
+        return [
+            SimpleUpdate(tau=_scaled(_SHORT_TAU, model), sweeps=round(SHORT_TIME / _SHORT_TAU)),
+            Measure(),
+        ]
     steps: list[Step] = []
     size = 2 if loaded is None else loaded.bond_dim + 1
     while size < state.bond_dim and state.init != "random":
@@ -215,7 +200,7 @@ def _default_steps(
     return [*steps, SimpleUpdate(), Measure()]
 
 
-def _is_unstable(state: StateTable, lattice: Lattice, bond_dim: int) -> bool:
+def is_unstable(state: StateTable, lattice: Lattice, bond_dim: int) -> bool:
     """Around a triangle of bonds, two routes lead to the same state, and the weights see one."""
     return state.ansatz == "peps" and lattice.kind in ("triangular", "kagome") and bond_dim > 2
 
@@ -274,10 +259,6 @@ def _filled_steps(steps: list[Step], bond_dim: int, model: Model) -> list[Step]:
             step = replace(step, bond_dim=reached, sweeps=sweeps)
             with blaming(f"step[{number}]"):
                 Schedule.of(step.tau, step.dt, sweeps, step.order, step.tolerance)
-        elif step.chi is not None and step.contraction in ("exact", "local"):
-            raise JobError(
-                f"step[{number}]: contraction {step.contraction!r} has no chi; remove it"
-            )
         filled.append(step)
     return filled
 

@@ -89,7 +89,7 @@ def execute(plan: Plan, folder: Path | None, overwrite: bool, progress: Progress
         output.prepare()
 
     progress.note(f"running on {plan.device.device}: {plan.device.reason}")
-    for caution in plan.problem.cautions():
+    for caution in plan.cautions:
         progress.note(f"caution: {caution}")
     steps = _run_steps(plan, output, progress)
     measured = next((step for step in reversed(steps) if "contraction" in step), {})
@@ -98,7 +98,7 @@ def execute(plan: Plan, folder: Path | None, overwrite: bool, progress: Progress
         **{key: measured.get(key) for key in MEASUREMENT_KEYS},
         "sector": None,
         "converged": all(step["converged"] for step in steps),
-        "cautions": plan.problem.cautions(),
+        "cautions": plan.cautions,
         "steps": steps,
         **identity,
         "device": backend.device,

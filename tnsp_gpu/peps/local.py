@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.peps.bond_layer import BondLayer, bond_layers_cost
 from tnsp_gpu.peps.cost import Cost, StateShape, answer_bytes
-from tnsp_gpu.peps.evolution import simple_update
+from tnsp_gpu.peps.gauge import balancing, no_terms
 from tnsp_gpu.peps.path_layer import PathLayer, centre_size, path_colours
 from tnsp_gpu.peps.pess import CORNERS, PESS
 from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
 from tnsp_gpu.peps.stack import Stack, held_bytes, site_size
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.peps.triangle_layer import TriangleLayer, TriangleStack, triangle_update_cost
-from tnsp_gpu.physics import Bond, Lattice, Model
+from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.physics.observables import normalised
 from tnsp_gpu.tensor import Tensor, contract
 
@@ -35,7 +35,7 @@ def cost(shape: StateShape, request: Request) -> Cost:
     lattice, d = shape.lattice, shape.phys_dim
     pairs = len(request.pairs(lattice))
     if shape.ansatz == PESS.ansatz:
-        flops, peak = triangle_update_cost(shape, _nothing(d), order=1)
+        flops, peak = triangle_update_cost(shape, no_terms(d), order=1)
     else:
         flops, peak = bond_layers_cost(shape)
         if 2 in request.ranges:
@@ -49,20 +49,13 @@ def cost(shape: StateShape, request: Request) -> Cost:
     return Cost(flops * min(request.sweeps, 30), peak + answer_bytes(pairs, d))
 
 
-def _nothing(phys_dim: int) -> Model:
-    return Model([], (phys_dim - 1) / 2)
-
-
 def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentSweep | Contracted]:
-    nothing = _nothing(state.phys_dim)
-    for sweep in simple_update(
-        state, nothing, tau=1, order=1, sweeps=request.sweeps, tolerance=request.tolerance
-    ):
+    for sweep in balancing(state, request.sweeps, request.tolerance):
         yield EnvironmentSweep(None, sweep.change)
 
     stack = sweep._stack
     if isinstance(stack, TriangleStack):
-        layers = [TriangleLayer(stack, leg, nothing) for leg in ("up", "down")]
+        layers = [TriangleLayer(stack, leg, no_terms(state.phys_dim)) for leg in ("up", "down")]
         found = _on_triangles(stack, layers)
         found |= _across_triangles(stack, layers) if 2 in request.ranges else {}
     else:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from tnsp_gpu.backend import OutOfMemoryError, get_backend
 from tnsp_gpu.peps import boundary, ctmrg, exact, local
 from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.gauge import balanced, balancing_cost, is_skewed
 from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Method, Request
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import DensityMatrices, Lattice, Model
@@ -29,6 +30,9 @@ DEFAULT_TOLERANCE = 1e-8
 
 _AFFORDABLE_FLOPS = 5e11  # "auto" contracts exactly up to here, or further if nothing else suits
 _PATIENT_FLOPS = 5e13
+_BALANCED_IF_SKEWED = ("exact", "boundary_mps")  # the others always balance the bonds
+# How far below 0 an eigenvalue of a density matrix may lie: if exact, and at a finite χ.
+_ROUNDING, _UNPHYSICAL = 1e-7, 0.02
 
 
 @dataclass(frozen=True)
@@ -61,12 +65,11 @@ class MeasurementPlan(NamedTuple):
 
 
 class TooLargeError(OutOfMemoryError):
-    """A measurement does not fit, and `advice` says what would."""
+    """`what` does not fit, and `advice` says what would."""
 
-    def __init__(self, what: str, needed: int, available: int, advice: str) -> None:
+    def __init__(self, what: str, needed: int, advice: str) -> None:
         super().__init__(
-            f"{what} needs {format_bytes(needed)}, and {format_bytes(available)} can be had. "
-            + advice
+            f"{what} needs {format_bytes(needed)}, which is more than can be had. {advice}"
         )
         self.what, self.needed, self.advice = what, needed, advice
 
@@ -106,10 +109,18 @@ def measurements(
     """Records of progress, with a measurement after each value of χ."""
     lattice = state.lattice
     state = state.astype(StateShape.of(state).in_double_precision().dtype)
+    if plan.contraction in _BALANCED_IF_SKEWED and is_skewed(state):
+        state = balanced(state)
     for record in METHODS[plan.contraction].contractions(state, plan.request):
         if not isinstance(record, Contracted):
             yield record
             continue
+        negativity = record.density_matrices.negativity()
+        if plan.contraction == "exact" and negativity > _ROUNDING:
+            raise ArithmeticError(
+                "rounding has spoilt the exact contraction: a density matrix has the eigenvalue "
+                f"{-negativity:.1e}. The state's amplitudes cancel to many digits"
+            )
         energy = record.density_matrices.energy(model)
         yield Measurement(
             contraction=plan.contraction,
@@ -117,7 +128,7 @@ def measurements(
             energy_per_site=energy / lattice.site_count,
             energy=None if lattice.is_infinite else energy,
             is_estimate=plan.contraction == "local",
-            converged=record.converged,
+            converged=record.converged and negativity < _UNPHYSICAL,
             correlation_length=record.correlation_length,
             density_matrices=record.density_matrices,
         )
@@ -136,7 +147,8 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
     double = shape.in_double_precision()
     converted = 2 * double.state_bytes
     request = replace(request, memory=max(request.memory - converted, 0))
-    plans = [_planned(double, name, request) for name in suitable]
+    balancing_bytes = balancing_cost(double).peak_bytes
+    plans = [_planned(double, name, request, balancing_bytes) for name in suitable]
     fitting = [plan for plan in plans if plan.cost.peak_bytes <= request.memory]
     if contraction == "auto":
         controlled = [plan for plan in plans if plan.contraction in WITH_CHI]
@@ -160,7 +172,6 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
         raise TooLargeError(
             _described(smallest),
             smallest.cost.peak_bytes + converted,
-            request.memory + converted,
             _advice(double, smallest),
         )
     plan = fitting[0]
@@ -184,14 +195,21 @@ def _suitable(lattice: Lattice, contraction: str, request: Request) -> list[str]
     return [contraction]
 
 
-def _planned(shape: StateShape, contraction: str, request: Request) -> MeasurementPlan:
+def default_chi(bond_dim: int) -> int:
+    return max(2 * bond_dim**2, 16)
+
+
+def _planned(
+    shape: StateShape, contraction: str, request: Request, balancing_bytes: int
+) -> MeasurementPlan:
     if contraction not in WITH_CHI:
         request = replace(request, chis=())
     elif not request.chis:
-        preferred = replace(request, chis=(max(2 * shape.bond_dim**2, 16),))
+        preferred = replace(request, chis=(default_chi(shape.bond_dim),))
         largest = _largest_chi(shape, contraction, preferred)
         request = replace(request, chis=(max(largest, shape.bond_dim**2 // 2, 1),))
-    return MeasurementPlan(contraction, request, METHODS[contraction].cost(shape, request))
+    flops, peak = METHODS[contraction].cost(shape, request)
+    return MeasurementPlan(contraction, request, Cost(flops, max(peak, balancing_bytes)))
 
 
 def _largest_chi(shape: StateShape, contraction: str, request: Request) -> int:
@@ -215,13 +233,12 @@ def _advice(shape: StateShape, plan: MeasurementPlan) -> str:
         if largest := _largest_chi(shape, plan.contraction, plan.request):
             return f"The largest chi that fits is {largest}."
         return "No chi fits; lower bond_dim, or allow more memory."
-    others = [
-        n
-        for n, m in METHODS.items()
-        if n != plan.contraction and not m.objection(shape.lattice, plan.request)
-    ]
-    if plan.contraction == "exact" and others:
-        return (
-            f"Use contraction {' or '.join(map(repr, others))}, or a smaller bond_dim or lattice."
-        )
+    if plan.contraction == "exact":
+        for request, remark in (
+            (plan.request, "Use"),
+            (replace(plan.request, distance=0), "Leave out distance and use"),
+        ):
+            others = [repr(name) for name in _suitable(shape.lattice, "auto", request)[1:]]
+            if others:
+                return f"{remark} contraction {' or '.join(others)}, or a smaller bond_dim."
     return "Lower bond_dim, or allow more memory."

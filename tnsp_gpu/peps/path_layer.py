@@ -44,9 +44,11 @@ def path_colours(lattice: Lattice) -> list[list[Path]]:
 def updatable_paths(lattice: Lattice) -> list[list[Path]]:
     colours = path_colours(lattice)
     if any(len(set(path.sites)) < 3 for paths in colours for path in paths):
+        enough = [max(length, 4 if lattice.kind == "chain" else 2) for length in lattice.size]
+        example = f", such as {enough}" if enough != list(lattice.size) else ""
         raise ValueError(
             f"second-neighbour terms need three different tensors along each path, and "
-            f"{lattice} has too few; use a larger size"
+            f"{lattice} has too few; use a larger size{example}"
         )
     return colours
 

@@ -244,6 +244,8 @@ class Lattice:
         if self.kind == "graph":
             return f"the graph of {self.site_count} sites"
         size = "×".join(map(str, self.size))
+        if self.kind == "chain" and not self.is_infinite:
+            return f"the {self.boundary[0]} chain of length {size}"
         if self.is_infinite:
             return f"the infinite {self.kind} lattice with a unit cell of {size}"
         return f"the {size} {'/'.join(dict.fromkeys(self.boundary))} {self.kind} lattice"

@@ -27,6 +27,11 @@ class DensityMatrices:
             total += _expectations(self.pairs[distance], operator).sum()
         return float(total.real)
 
+    def negativity(self) -> float:
+        """How far the lowest eigenvalue of any of the matrices lies below 0."""
+        stacks = (self.sites, self.line, *self.pairs.values())
+        return max(-float(np.linalg.eigvalsh(stack).min(initial=0)) for stack in stacks)
+
     def expectation(self, operator: str | ArrayLike) -> list[float]:
         """A Hermitian operator's value on each site."""
         values: list[float] = _expectations(self.sites, self._hermitian(operator)).real.tolist()

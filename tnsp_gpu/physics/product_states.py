@@ -31,6 +31,15 @@ def best_product_state(lattice: Lattice, model: Model, *, real: bool, seed: int 
 
     Of equally good states the first is taken, so order along z wins where the model allows it.
     """
+    return _lowest(lattice, model, real, seed)[0]
+
+
+def mean_field_energy(lattice: Lattice, model: Model) -> float:
+    """The energy per site of the best product state."""
+    return _lowest(lattice, model, real=False, seed=0)[1] / lattice.site_count
+
+
+def _lowest(lattice: Lattice, model: Model, real: bool, seed: int) -> tuple[Vectors, float]:
     field = _MeanField(lattice, model, real)
     margin = 1e-9 * model.energy_scale * lattice.site_count
     best, lowest = polarised(lattice, model.spin), np.inf
@@ -38,7 +47,7 @@ def best_product_state(lattice: Lattice, model: Model, *, real: bool, seed: int 
         vectors, energy = field.relax(start, margin / 100)
         if energy < lowest - margin:
             best, lowest = vectors, energy
-    return best
+    return best, lowest
 
 
 def _starts(

@@ -43,8 +43,10 @@ class Schedule:
             raise ValueError(f"sweeps must be at least 1, not {sweeps}")
         if order not in (1, 2):
             raise ValueError(f"the Trotter order is 1 or 2, not {order}")
-        if tolerance is not None and (tau is None or not tolerance > 0):
-            raise ValueError("tolerance must be above 0, and applies to imaginary time only")
+        if tolerance is not None and tau is None:
+            raise ValueError("tolerance applies to imaginary time only")
+        if tolerance is not None and not tolerance > 0:
+            raise ValueError(f"tolerance must be above 0, not {tolerance}")
         return cls(steps, tau is None, sweeps, order, tolerance)
 
     def splitting(self, layers: int, step: float) -> list[tuple[int, complex]]:

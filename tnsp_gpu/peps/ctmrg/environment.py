@@ -21,7 +21,7 @@ from tnsp_gpu.tensor import Tensor, contract, ones
 Place = tuple[int, Cell]
 """A side or corner, from 0 to 3, and the representative cell that it belongs to."""
 
-_BOUNDARY_FIELD = 0.2
+_BOUNDARY_FIELD = 0.8
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Environment:
     def start(cls, cell: UnitCell) -> Self:
         """χ = 1, with each edge made of the neighbouring site.
 
-        A weak field on those sites tips a state with a broken symmetry into one pure phase. It
+        A field on those sites tips a state with a broken symmetry into one pure phase. It
         acts on the physical leg, so all sides favour the same phase whatever the bonds' gauge.
         """
         unit = ones((1, 1), ("in", "out"), dtype=cell.dtype, device=cell.device)
@@ -103,6 +103,6 @@ class Environment:
 
 
 def _tilt(size: int, strength: float) -> np.ndarray[tuple[int, ...], np.dtype[np.float64]]:
-    """Near the unit matrix, and along no axis of spin."""
+    """Invertible, and along no axis of spin."""
     field = np.diag(np.linspace(1, -1, size)) + 0.3 * (np.eye(size, k=1) + np.eye(size, k=-1))
     return np.asarray(np.eye(size) + strength * field, np.float64)

@@ -1,6 +1,5 @@
 """CTMRG as a method of measurement."""
 
-from collections import deque
 from collections.abc import Iterator
 
 from tnsp_gpu.peps.cost import Cost, StateShape
@@ -9,14 +8,11 @@ from tnsp_gpu.peps.ctmrg.cell import UnitCell
 from tnsp_gpu.peps.ctmrg.iteration import Iteration
 from tnsp_gpu.peps.ctmrg.readout import Readout, can_read
 from tnsp_gpu.peps.ctmrg.spectrum import correlation_length
-from tnsp_gpu.peps.evolution import simple_update
+from tnsp_gpu.peps.gauge import balanced
 from tnsp_gpu.peps.grid import Grid
 from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.physics import Lattice, Model
-
-_GAUGE_SWEEPS = 50
-_GAUGE_TOLERANCE = 1e-6
+from tnsp_gpu.physics import Lattice
 
 
 def objection(lattice: Lattice, request: Request) -> str | None:
@@ -48,12 +44,6 @@ def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentS
 
 
 def _unit_cell(state: NetworkState) -> UnitCell:
-    """A skewed gauge on a bond misleads the truncation, so the bonds are balanced first."""
+    """Balancing would hide a tensor's symmetry, and a symmetric tensor is balanced already."""
     cell = UnitCell.of(Grid.of(state))
-    if cell.is_c4v():
-        return cell
-    nothing = Model([], (state.phys_dim - 1) / 2)
-    sweeps = simple_update(
-        state, nothing, tau=1, order=1, sweeps=_GAUGE_SWEEPS, tolerance=_GAUGE_TOLERANCE
-    )
-    return UnitCell.of(Grid.of(deque(sweeps, maxlen=1)[0].state))
+    return cell if cell.is_c4v() else UnitCell.of(Grid.of(balanced(state)))

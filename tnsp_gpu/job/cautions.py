@@ -1,0 +1,91 @@
+"""What a job is allowed to ask for, but is unlikely to mean or to get."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tnsp_gpu.job.problem import SHORT_TIME, Problem, is_unstable
+from tnsp_gpu.job.schema import Measure, SimpleUpdate
+from tnsp_gpu.peps.measuring import METHODS, MeasurementPlan
+from tnsp_gpu.physics import Lattice
+from tnsp_gpu.physics.product_states import mean_field_energy
+
+_USED_KEYS = {
+    "boundary_mps": ("chi",),
+    "ctmrg": ("chi", "sweeps", "tolerance"),
+    "local": ("sweeps", "tolerance"),
+}
+_BETTER_CELL = 0.02  # per site, in units of the model's energy scale
+
+
+def find_cautions(problem: Problem, measurements: Sequence[MeasurementPlan | None]) -> list[str]:
+    cautions = [*_about_the_cell(problem), *_about_the_start(problem), *_about_triangles(problem)]
+    for number, (step, plan) in enumerate(zip(problem.steps, measurements, strict=True)):
+        if isinstance(step, SimpleUpdate):
+            found = _about_an_update(problem, step)
+        else:
+            assert plan is not None
+            found = _about_a_measurement(problem.lattice, step, plan)
+        cautions += (f"step[{number}]: {caution}" for caution in found)
+    return cautions
+
+
+def _about_the_cell(problem: Problem) -> Iterator[str]:
+    lattice, model = problem.lattice, problem.model
+    cools = any(isinstance(step, SimpleUpdate) and step.tau for step in problem.steps)
+    if not (lattice.is_infinite and cools):
+        return
+    others = [[n] * len(lattice.size) for n in (2, 3) if any(length % n for length in lattice.size)]
+    if others:
+        energies = [
+            mean_field_energy(Lattice(lattice.kind, size, "infinite"), model) for size in others
+        ]
+        own, lowest = mean_field_energy(lattice, model), min(energies)
+        if lowest < own - _BETTER_CELL * model.energy_scale:
+            yield (
+                f"the unit cell {list(lattice.size)} cannot hold this model's order: its best "
+                f"product state has {own:.4g} per site, and with size = "
+                f"{others[energies.index(lowest)]} it has {lowest:.4g}"
+            )
+
+
+def _about_the_start(problem: Problem) -> Iterator[str]:
+    if problem.job.state.init == "neel":
+        pattern = problem.lattice.neel_pattern()
+        if any(pattern[bond.first] == pattern[bond.second] for bond in problem.lattice.bonds):
+            yield f"Néel order does not close around {problem.lattice}, so the start has a seam"
+
+
+def _about_triangles(problem: Problem) -> Iterator[str]:
+    time = sum(
+        float(np.sum(step.tau)) * (step.sweeps or 1)
+        for step in problem.steps
+        if isinstance(step, SimpleUpdate)
+        and step.tau is not None
+        and is_unstable(problem.job.state, problem.lattice, step.bond_dim or 1)
+    )
+    advised = SHORT_TIME / problem.model.energy_scale
+    if time > 2 * advised:
+        yield (
+            "on triangles the simple update of a frustrated PEPS with D > 2 gets worse after a "
+            f"total time of about {advised:.2g}, and this job evolves for {time:.3g}; "
+            "measure along the way, or leave the steps out"
+        )
+
+
+def _about_an_update(problem: Problem, step: SimpleUpdate) -> Iterator[str]:
+    if step.tolerance and step.tau:
+        largest = float(np.max(step.tau))
+        if step.tolerance >= 0.1 * largest * problem.model.energy_scale:
+            yield (
+                f"a sweep of tau = {largest:g} changes any state so little that a tolerance of "
+                f"{step.tolerance:g} says nothing about convergence"
+            )
+
+
+def _about_a_measurement(lattice: Lattice, step: Measure, plan: MeasurementPlan) -> Iterator[str]:
+    given = [key for key in _USED_KEYS["ctmrg"] if getattr(step, key) != getattr(Measure(), key)]
+    if unused := [key for key in given if key not in _USED_KEYS.get(plan.contraction, ())]:
+        yield f"contraction {plan.contraction!r} makes no use of {' and '.join(unused)}"
+    if step.contraction == "auto" and plan.contraction == "local" and lattice.is_infinite:
+        yield f"only an estimate is possible: {METHODS['ctmrg'].objection(lattice, plan.request)}"
