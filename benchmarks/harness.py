@@ -19,6 +19,9 @@ _THREAD_VARIABLES = (
 )
 
 
+Arguments = tuple[object, ...]
+
+
 class Settings(NamedTuple):
     device: str
     quick: bool
@@ -80,12 +83,13 @@ def isolated(function: Callable[..., Any], *arguments: object, threads: int | No
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def at_its_best(function: Callable[..., Timed], *arguments: object) -> Timed:
-    """A peer, on one thread and on all of them."""
-    return min(
-        (Timed(*isolated(function, *arguments, threads=n)) for n in (1, None)),
-        key=lambda t: t.seconds,
-    )
+def at_its_best(
+    function: Callable[..., Timed], arguments: Arguments, trial: Arguments | None
+) -> Timed:
+    """A peer on one thread or on all. If the work is long, a smaller `trial` decides which."""
+    runs = {n: Timed(*isolated(function, *(trial or arguments), threads=n)) for n in (1, None)}
+    threads = min(runs, key=lambda n: runs[n].seconds)
+    return Timed(*isolated(function, *arguments, threads=threads)) if trial else runs[threads]
 
 
 def against_peer(
@@ -93,9 +97,10 @@ def against_peer(
     settings: Settings,
     ours: Callable[..., Timed],
     peer: tuple[str, Callable[..., Timed]],
-    arguments: tuple[object, ...],
+    arguments: Arguments,
     target: float,
     tolerance: float,
+    trial: Arguments | None = None,
 ) -> Iterator[Row]:
     """Our time against a peer's. A GPU run is also compared with our own CPU."""
     own = Timed(*isolated(ours, settings.device, *arguments))
@@ -104,7 +109,7 @@ def against_peer(
     )
     package, function = peer
     if find_spec(package) is not None:
-        others[package] = at_its_best(function, *arguments)
+        others[package] = at_its_best(function, arguments, trial)
     else:
         yield Row(work, f"{duration(own.seconds)}; {package} is not installed", "")
     for name, other in others.items():

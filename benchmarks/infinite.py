@@ -14,17 +14,25 @@ from benchmarks.states import MODEL, ground_state
 from tnsp_gpu.units import format_bytes, parse_bytes
 
 ACCURACY = 1e-7
-_MOST_SWEEPS = 40
 
 
 def rows(settings: Settings) -> Iterator[Row]:
     for bond_dim, chi in ((2, 8),) if settings.quick else ((6, 72), (8, 64)):
         path = ground_state(settings.scratch, 2, "infinite", bond_dim)
-        converged = tn.measure(tn.load(path, settings.device), MODEL, chi=chi, tolerance=1e-10)
+        converged = tn.measure(
+            tn.load(path, settings.device), MODEL, chi=chi, tolerance=ACCURACY / 10
+        )
         arguments = (path, chi, converged.energy_per_site)
         work = f"CTMRG to 1e-7 in the energy, 2×2 cell, D={bond_dim}, χ={chi}"
         yield from against_peer(
-            work, settings, ours, ("acetn", with_acetn), arguments, 5, 2 * ACCURACY
+            work,
+            settings,
+            ours,
+            ("acetn", with_acetn),
+            arguments,
+            5,
+            2 * ACCURACY,
+            (path, chi // 3, converged.energy_per_site, 1),
         )
 
 
@@ -41,17 +49,13 @@ def memory_rows(settings: Settings) -> Iterator[Row]:
     yield Row(f"{work}, --memory 500MB: time", detail, f"{ratio:.2f}× no limit", "≤ 3×", ratio <= 3)
 
     if not settings.quick:
-        # Four different random tensors reach the full χ in one sweep. The second is full size.
+        # The first two sweeps grow χ, and the third is full size. One tensor keeps the time down.
         job = settings.scratch / "large.toml"
-        job.write_text(
-            _JOB.format(
-                state='init = "random"\nbond_dim = 12', measure="chi = [144, 144]\nsweeps = 1"
-            )
-        )
+        keys = {"state": 'init = "random"\nbond_dim = 12', "measure": "chi = 144\nsweeps = 3"}
+        job.write_text(_JOB.format(length=1, **keys))
         result = _run(settings, job, "8GB")
-        yield from _peak_rows(
-            f"CTMRG sweep, D=12, χ=144, --memory 8GB ({duration(result['seconds'])})", result, "8GB"
-        )
+        work = f"CTMRG sweep, 1×1 cell, D=12, χ=144, --memory 8GB ({duration(result['seconds'])})"
+        yield from _peak_rows(work, result, "8GB")
 
 
 def ours(device: str, path: str, chi: int, converged: float) -> Timed:
@@ -65,7 +69,7 @@ def ours(device: str, path: str, chi: int, converged: float) -> Timed:
     return Timed(seconds, energy)
 
 
-def with_acetn(path: str, chi: int, converged: float) -> Timed:
+def with_acetn(path: str, chi: int, converged: float, most_sweeps: int = 40) -> Timed:
     """The sweeps up to the first whose energy is good enough, and one measurement."""
     import torch
     from acetn.ipeps import Ipeps
@@ -88,7 +92,7 @@ def with_acetn(path: str, chi: int, converged: float) -> Timed:
     with torch.inference_mode():
         started_at(4).renormalize()
         ipeps, sweeping = started_at(chi), 0.0
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(most_sweeps):
             started = time.perf_counter()
             ipeps.renormalize()
             swept = time.perf_counter()
@@ -100,7 +104,7 @@ def with_acetn(path: str, chi: int, converged: float) -> Timed:
 
 
 _JOB = """
-lattice = {{ kind = "square", size = [2, 2], boundary = "infinite" }}
+lattice = {{ kind = "square", size = [{length}, {length}], boundary = "infinite" }}
 model = {{ name = "heisenberg" }}
 [state]
 {state}
@@ -113,7 +117,7 @@ method = "measure"
 def _measuring_job(settings: Settings, bond_dim: int, keys: str) -> Path:
     state = ground_state(settings.scratch, 2, "infinite", bond_dim)
     job = state.with_suffix(".toml")
-    job.write_text(_JOB.format(state=f'load = "{state.name}"', measure=keys))
+    job.write_text(_JOB.format(length=2, state=f'load = "{state.name}"', measure=keys))
     return job
 
 

@@ -1,13 +1,14 @@
-// Threads that live for one call: no pool to compete with BLAS's or to be lost in a fork.
+// Sharing independent tasks among threads.
 #pragma once
 
 #include <atomic>
 #include <cstddef>
-#include <exception>
-#include <thread>
-#include <vector>
 
 namespace tnsp {
+
+// Runs share(context, 0) here, and share(context, worker) on up to workers - 1 other threads.
+// Returns when all that started have finished. Others may never start.
+void run_shared(void (*share)(const void*, int), const void* context, int workers);
 
 // Calls work(task, worker) once for every task. Workers take tasks as they become free, so the
 // rest make up for one that is descheduled or could not be started. `work` must not throw.
@@ -17,14 +18,11 @@ void parallel_for(std::ptrdiff_t tasks, int workers, const Work& work) {
     const auto take_tasks = [&](int worker) {
         for (std::ptrdiff_t task = next++; task < tasks; task = next++) work(task, worker);
     };
-    std::vector<std::thread> helpers;
-    try {
-        for (int worker = 1; worker < workers; ++worker) helpers.emplace_back(take_tasks, worker);
-    } catch (const std::exception&) {
-        // The process is at its thread or memory limit: go on with the workers that started.
-    }
-    take_tasks(0);
-    for (std::thread& helper : helpers) helper.join();
+    if (workers < 2) return take_tasks(0);
+    const auto share = [](const void* context, int worker) {
+        (*static_cast<decltype(&take_tasks)>(context))(worker);
+    };
+    run_shared(share, &take_tasks, workers);
 }
 
 }  // namespace tnsp

@@ -51,6 +51,7 @@ def test_failure_of_every_driver_is_reported(monkeypatch, routine):
 @pytest.mark.parametrize("routine", ["svd", "qr", "eigh", "eig"])
 def test_a_stack_shared_among_threads_keeps_its_order(monkeypatch, routine):
     monkeypatch.setattr(linalg, "_SHARED_WORK", 1)
+    monkeypatch.setattr(linalg.jacobi, "suits", lambda _: False)
     matrices = random_array(np.random.default_rng(0), (7, 4, 4), "float64")
     matrices[:3] = matrices[:3] + matrices[:3].mT  # one thread's eigenvalues are all real
     with limit_threads(3):

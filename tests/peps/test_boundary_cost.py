@@ -1,10 +1,10 @@
 """The memory that boundary-MPS contraction promises, against what it allocates."""
 
-import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.memory import peaks_with_and_without_the_kernel
 
 from tnsp_gpu.peps import PEPS, PESS, boundary
 from tnsp_gpu.peps.cost import StateShape
@@ -28,13 +28,9 @@ def promised(state, request):
 
 
 def allocated(state, request):
-    tracemalloc.start()
-    try:
-        for _ in boundary.contractions(state, request):
-            pass
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    return max(
+        peaks_with_and_without_the_kernel(lambda: list(boundary.contractions(state, request)))
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
 """A predicted peak is a promise: never below what the method allocates, nor far above."""
 
-import tracemalloc
 
 import numpy as np
 import pytest
+from support.memory import peaks_with_and_without_the_kernel
 from support.states import generic_model, generic_state
 
 from tnsp_gpu.peps import PEPS, PESS, exact, local, simple_update
@@ -22,13 +22,11 @@ def _host_only(device):
 
 
 def check(cost, records, margin=1.3):
-    tracemalloc.start()
-    try:
+    def work():
         for record in records():
             getattr(record, "state", None)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+
+    peak = max(peaks_with_and_without_the_kernel(work))
     assert peak <= cost.peak_bytes <= margin * peak + FIXED_ALLOWANCE
 
 

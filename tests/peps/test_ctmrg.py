@@ -1,9 +1,10 @@
-import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
 from support import dense
 from support.infinite import CRITICAL_BETA, ising_array, moment, regauged
+from support.memory import peaks_with_and_without_the_kernel, traced_peak
 from support.published import needs_published_states, published_arrays, published_values
 from support.states import generic_model, last_sweep
 
@@ -270,15 +271,6 @@ def test_sliced_corners_and_a_list_of_chi_give_the_same_state(device):
         assert abs(coarse.density_matrices.pairs[distance] - wanted).max() > 1e-7
 
 
-def traced_peak(state, asked):
-    tracemalloc.start()
-    try:
-        answers(state, asked)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize(
     ("kind", "cell", "bond_dim", "chi", "asked"),
     [
@@ -294,9 +286,23 @@ def test_the_predicted_peak_is_an_upper_bound(kind, cell, bond_dim, chi, asked):
         lattice, [a.real for a in random_arrays(lattice, lambda _: bond_dim, 7)]
     )
     asked = request(chis=(chi,), sweeps=4, **asked)
-    answers(state, asked)  # fills the caches of plans
     predicted = ctmrg.cost(StateShape.of(state), asked).peak_bytes
-    assert traced_peak(state, asked) <= predicted <= asked.memory
+    peak = max(peaks_with_and_without_the_kernel(lambda: answers(state, asked)))
+    assert peak <= predicted <= asked.memory
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_the_prediction_for_a_given_state_counts_equal_tensors_once(symmetric):
+    arrays = [array.real for array in random_arrays(CELL, lambda _: 4, 9)]
+    if symmetric:
+        turned = sum(arrays[0].transpose(*np.roll(range(4), n), 4) for n in range(4))
+        arrays[:2] = [turned + turned.transpose(2, 1, 0, 3, 4)] * 2
+    state = tn.PEPS.from_arrays(CELL, [arrays[n] for n in (0, 1, 1, 0)])
+    asked, shape = request(10**9, (32,), sweeps=5), ctmrg.shape_with_symmetries(state)
+    predicted = ctmrg.cost(shape, asked).peak_bytes
+    assert (shape.distinct_cells, shape.is_c4v) == (1 if symmetric else 2, symmetric)
+    assert traced_peak(lambda: answers(state, asked)) <= predicted
+    assert predicted < ctmrg.cost(StateShape.of(state), asked).peak_bytes
 
 
 def test_memory_is_flat_in_the_distance_and_in_the_sweeps():
@@ -305,5 +311,5 @@ def test_memory_is_flat_in_the_distance_and_in_the_sweeps():
     runs = [request(10**9, (16,), distance=d, sweeps=n) for d, n in ((2, 6), (8, 6), (2, 20))]
     for asked in runs:
         answers(state, asked)
-    near, far, long = (traced_peak(state, asked) for asked in runs)
+    near, far, long = (traced_peak(partial(answers, state, asked)) for asked in runs)
     assert max(far, long) < 1.05 * near

@@ -18,9 +18,9 @@ from tnsp_gpu.units import format_bytes
 
 # What a process takes besides its arrays: modules that load later, cached plans, BLAS's buffers
 # and the allocator's slack.
-_FIXED_OVERHEAD = 22_000_000
-_BUFFER_OVERHEAD = 30_000_000
-_SLACK = 0.08
+_FIXED_OVERHEAD = 18_000_000
+_BUFFER_OVERHEAD = 20_000_000
+_SLACK = 0.05
 _BYTES_PER_BOND = 6_000
 _BYTES_PER_SWEEP = 350  # of the history
 _MEMORY_GRAIN = 8_000_000

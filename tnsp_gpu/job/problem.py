@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from tnsp_gpu.job.schema import (
     Step,
 )
 from tnsp_gpu.peps.cost import StateShape
+from tnsp_gpu.peps.ctmrg import shape_with_symmetries
 from tnsp_gpu.peps.pess import triangles
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice, Model, Term, product_states
@@ -57,9 +59,14 @@ class Problem:
 
     def initial_shape(self) -> StateShape:
         if self.loaded is not None:
-            return StateShape.of(self.loaded)._replace(dtype=np.dtype(self.job.state.dtype))
+            return self._loaded_shape
         state = self.job.state
         return self.shape(state.bond_dim or 1 if state.init == "random" else 1)
+
+    @cached_property
+    def _loaded_shape(self) -> StateShape:
+        assert self.loaded is not None
+        return shape_with_symmetries(self.loaded.astype(np.dtype(self.job.state.dtype)))
 
     def initial_state(self, device: str) -> NetworkState:
         table, lattice, model = self.job.state, self.lattice, self.model

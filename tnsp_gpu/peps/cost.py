@@ -35,6 +35,9 @@ class StateShape(NamedTuple):
     """For each of the lattice's bonds, in the state's form with one tensor for each site."""
     phys_dim: int
     dtype: DType
+    distinct_cells: int | None = None
+    """How many cells of an infinite state differ, if that is known."""
+    is_c4v: bool = False
 
     @classmethod
     def of(cls, state: NetworkState) -> Self:

@@ -97,7 +97,7 @@ def measure(
         memory = min(memory, parse_bytes(memory_limit))
     chis = () if chi is None else (chi,)
     request = Request(tuple(model.pair_operators), distance, chis, sweeps, tolerance, memory)
-    plan = plan_measurement(StateShape.of(state), contraction, request)
+    plan = plan_measurement(ctmrg.shape_with_symmetries(state), contraction, request)
     *_, last = measurements(state, model, plan)
     assert isinstance(last, Measurement)
     return last
@@ -174,8 +174,11 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
             smallest.cost.peak_bytes + converted,
             _advice(double, smallest),
         )
-    plan = fitting[0]
-    return plan._replace(cost=plan.cost._replace(peak_bytes=plan.cost.peak_bytes + converted))
+    contraction, request, (flops, peak) = fitting[0]
+    # A state may turn out smaller than planned. Its method must not then spend the difference.
+    return MeasurementPlan(
+        contraction, replace(request, memory=peak), Cost(flops, peak + converted)
+    )
 
 
 def _suitable(lattice: Lattice, contraction: str, request: Request) -> list[str]:

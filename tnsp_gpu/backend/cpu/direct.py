@@ -13,7 +13,7 @@ from tnsp_gpu.backend.cpu.threads import thread_count
 from tnsp_gpu.backend.protocol import Contraction, ContractionSpec, Operand
 
 _INSTRUCTION_SET = kernel_name()
-_SHARED_MULTIPLICATIONS = 4_000_000  # less work does not repay starting a thread
+_SHARED_MULTIPLICATIONS = 1_000_000  # less work does not repay a second thread
 _SQUARE_SIDE = 512  # with every side this long, BLAS runs at its peak and copies hardly count
 _SMALL_MULTIPLICATIONS = 4096  # up to here, the cost of the call is all that counts
 _TILE_ELEMENTS = 64  # a smaller result leaves most of the registers idle

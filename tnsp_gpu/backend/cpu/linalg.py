@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend.cpu import jacobi
-from tnsp_gpu.backend.cpu.threads import parallel_map, thread_count
+from tnsp_gpu.backend.cpu.threads import one_blas_thread, parallel_map, thread_count
 from tnsp_gpu.backend.errors import DecompositionError, NonFiniteError
 
 Matrices = NDArray[Any]
 Driver = Callable[[Matrices], tuple[Matrices, ...]]
 
 _SHARED_WORK = 200_000  # rows × columns × rank over a stack, from which threads share it
+# Between these two, LAPACK's threads meet after every column, which costs more than it gains.
+_BLAS_THREADING_ELEMENTS, _THREADED_RANK = 2048, 384
 
 
 def svd(matrices: Matrices) -> tuple[Matrices, Matrices, Matrices]:
@@ -93,8 +95,14 @@ def _factorise(
 def _shared_out(driver: Driver, matrices: Matrices) -> tuple[Matrices, ...]:
     """One thread for each part of the stack: LAPACK's own threads gain little on a matrix."""
     count, rows, columns = matrices.shape
-    if count == 1 or matrices.size * min(rows, columns) < _SHARED_WORK:
+    rank = min(rows, columns)
+    if matrices.size * rank < _SHARED_WORK and rows * columns < _BLAS_THREADING_ELEMENTS:
         return tuple(driver(matrices))
+    if count == 1 and rank >= _THREADED_RANK:
+        return tuple(driver(matrices))
+    if count == 1 or matrices.size * rank < _SHARED_WORK:
+        with one_blas_thread():
+            return tuple(driver(matrices))
     results = parallel_map(driver, np.array_split(matrices, min(count, thread_count())))
     return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))
 

@@ -55,11 +55,26 @@ def limit_threads(count: int) -> Iterator[None]:
             library.set_num_threads(previous)
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[bool]:
+    """Yields False, and changes nothing, if another caller is already inside such a block.
+
+    That caller must not have the thread count saved and restored in the middle of its own.
+    """
+    if not _sharing.acquire(blocking=False):
+        yield False
+        return
+    try:
+        with limit_threads(1):
+            yield True
+    finally:
+        _sharing.release()
+
+
 def parallel_map(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
     """`work` on each piece, in any order. It should spend its time outside the interpreter."""
     threads = min(thread_count(), len(pieces))
-    # A second caller must not save and restore the thread count in the middle of the first.
-    if threads < 2 or not _sharing.acquire(blocking=False):
+    if threads < 2:
         return [work(piece) for piece in pieces]
 
     queue = iter(list(enumerate(pieces)))
@@ -73,16 +88,13 @@ def parallel_map(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> li
             for _ in queue:  # after an error or Ctrl-C, leave the others nothing to start
                 pass
 
-    try:
-        with limit_threads(1):
-            # The context holds the caller's `numpy.errstate`.
-            helpers = [_pool().submit(copy_context().run, drain) for _ in range(threads - 1)]
-            try:
-                drain()
-            finally:
-                errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    finally:
-        _sharing.release()
+    with one_blas_thread() as alone:
+        # The context holds the caller's `numpy.errstate`.
+        helpers = [_pool().submit(copy_context().run, drain) for _ in range(threads - 1) if alone]
+        try:
+            drain()
+        finally:
+            errors = [helper.exception() for helper in helpers if not helper.cancel()]
     for error in errors:
         if error is not None:
             raise error

@@ -13,6 +13,7 @@ from tnsp_gpu.peps.request import Request
 
 _TYPICAL_SWEEPS = 10  # at full χ, for the estimate of the work
 _KRYLOV_VECTORS = 45
+_PLAN_BYTES = 3_000_000  # what `contract` remembers of all the shapes
 
 
 class Budget(NamedTuple):
@@ -33,12 +34,17 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
     width = subspace_width(chi)
     edge, block, corner = chi * chi * bond**2, chi * width * bond**2, (chi * area) ** 2
     sites = sum(prod(cell.values()) for cell in cells)
-    held = 6 * sites + 4 * len(cells) * (edge + 2 * chi * chi + bond**4)
+    places = 1 if shape.is_c4v else 4 * (shape.distinct_cells or len(cells))
+    held = 6 * sites + places * (edge + 2 * chi * chi + bond**4) + _PLAN_BYTES // item
+    subspaces = 0 if shape.is_c4v else places * block
     diagonals = sum(0 not in pair.shift for pair in request.pairs(shape.lattice))
+    # One slice of `Strip.passed` after the ket, and after the bra with a site open.
+    row, open_row = chi * area**2 * phys, chi * area**2 * d * d
 
-    def in_slices(row: int, rows: int, slice_bytes: int) -> int:
-        """A step of `Strip.passed` holds its operand, a copy of that, and its result."""
-        return 3 * row * min(rows, max(slice_bytes // (row * item), 1))
+    def in_slices(operand: int, result: int, rows: int, slice_bytes: int) -> int:
+        """A step holds its operand, a part of that permuted, and its result."""
+        count = min(rows, max(slice_bytes // (max(operand, result) * item), 1))
+        return count * (operand + operand // 4 + result)
 
     def plaquette(slices: int) -> int:
         length = -(-chi // slices)
@@ -46,19 +52,17 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
         return (4 * d * d + 2 * phys + 1) * part + 3 * d * d * (length * bond**2) ** 2
 
     def peak(formed: bool, slice_bytes: int, slices: int) -> int:
-        row = chi * area**2 * phys
-        sweeping = (
-            4 * len(cells) * (2 * edge + block) + 12 * block + in_slices(row, width, slice_bytes)
-        )
-        opened = 5 * d * d * edge + in_slices(
-            row * d * d // min(phys, d * d) if request.distance < 2 else row * d * d,
-            chi,
-            slice_bytes,
-        )
+        # A pair of projectors for each place, and the blocks of one cut.
+        sweeping = 2 * places * edge + 10 * block + in_slices(row, row // phys, width, slice_bytes)
+        sweeping += 3 * corner * (formed and not shape.is_c4v)
+        carried = d * d if request.distance > 1 else 1
         reading = max(
-            opened, _KRYLOV_VECTORS * chi * chi + 3 * edge, plaquette(slices) if diagonals else 0
+            5 * d * d * edge + in_slices(row * carried, open_row, chi, slice_bytes),
+            3 * edge + in_slices(2 * row // phys, row, chi, slice_bytes),
+            3 * edge + _KRYLOV_VECTORS * chi * chi,
+            plaquette(slices) if diagonals else 0,
         )
-        return item * (held + max(sweeping + 3 * corner * formed, reading + 4 * len(cells) * block))
+        return item * (held + subspaces + max(sweeping, reading))
 
     slice_bytes = SLICE_BYTES
     while slice_bytes > 1 << 20 and peak(False, slice_bytes, chi) > request.memory:
@@ -72,7 +76,7 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
 
     thin, layers = chi**3 * area**2, 2 * chi**2 * area**3 * phys
     per_cut = 7 * thin + 2 * layers if formed else 10 * thin + 5 * layers
-    products = 4 * len(cells) * (per_cut * min(request.sweeps, _TYPICAL_SWEEPS) + 3 * d * d * thin)
+    products = places * (per_cut * min(request.sweeps, _TYPICAL_SWEEPS) + 3 * d * d * thin)
     products += diagonals * 2 * d * d * (chi * area) ** 3
     cost = Cost(products * shape.flops_per_product, peak(formed, slice_bytes, slices))
     return Budget(FormedCorner if formed else SlicedCorner, slice_bytes, slices, cost)

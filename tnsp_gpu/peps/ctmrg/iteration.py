@@ -13,8 +13,8 @@ from tnsp_gpu.peps.ctmrg.symmetric import symmetric_sweep
 from tnsp_gpu.peps.request import EnvironmentSweep
 
 _SMALLEST_STAGE = 8
-_SINGLE_PRECISION_FLOOR = 1e-6  # the change at which rounding takes over
-_PATIENCE = 5  # sweeps without progress that end a stage
+_SINGLE_PRECISION_FLOOR = 3e-7  # the change at which rounding takes over
+_PATIENCE = 3  # sweeps without progress that end a stage
 
 
 class Iteration:
@@ -58,8 +58,8 @@ class Iteration:
                 change, dropped = self._sweep(stage, corner_kind)
                 yield EnvironmentSweep(stage, change)
                 # Finer than its own truncation error, a small χ has nothing to pass on.
-                goal = max(tolerance, _SINGLE_PRECISION_FLOOR, dropped**2 if stage < chi else 0)
-                if change < goal:
+                goal = max(tolerance, _SINGLE_PRECISION_FLOOR, dropped / 100 if stage < chi else 0)
+                if change < goal and self._settled:
                     break
                 best, stalled = min(best, change), 0 if change < 0.99 * best else stalled + 1
 

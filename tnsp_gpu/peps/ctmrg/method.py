@@ -8,7 +8,7 @@ from tnsp_gpu.peps.ctmrg.cell import UnitCell
 from tnsp_gpu.peps.ctmrg.iteration import Iteration
 from tnsp_gpu.peps.ctmrg.readout import Readout, can_read
 from tnsp_gpu.peps.ctmrg.spectrum import correlation_length
-from tnsp_gpu.peps.gauge import balanced
+from tnsp_gpu.peps.gauge import balanced, is_skewed
 from tnsp_gpu.peps.grid import Grid
 from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
 from tnsp_gpu.peps.state import NetworkState
@@ -29,8 +29,8 @@ def cost(shape: StateShape, request: Request) -> Cost:
 
 
 def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentSweep | Contracted]:
-    lattice, shape = state.lattice, StateShape.of(state)
-    iteration = Iteration(_unit_cell(state))
+    lattice, iteration = state.lattice, Iteration(_unit_cell(state))
+    shape = _refined(StateShape.of(state), iteration.environment.cell)
     for chi in request.chis:
         budget = plan_budget(shape, request, chi)
         iteration.environment.slice_bytes = budget.slice_bytes
@@ -43,7 +43,24 @@ def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentS
         yield Contracted(matrices, chi, converged, correlation_length(iteration.environment))
 
 
-def _unit_cell(state: NetworkState) -> UnitCell:
-    """Balancing would hide a tensor's symmetry, and a symmetric tensor is balanced already."""
+def shape_with_symmetries(state: NetworkState) -> StateShape:
+    """The shape of a state that exists already, so that its equal cells can be counted."""
+    shape = StateShape.of(state)
+    if not state.lattice.is_infinite:
+        return shape
+    state = state.astype(shape.in_double_precision().dtype)
     cell = UnitCell.of(Grid.of(state))
-    return cell if cell.is_c4v() else UnitCell.of(Grid.of(balanced(state)))
+    return _refined(shape, cell) if cell.is_c4v() or not is_skewed(state) else shape
+
+
+def _refined(shape: StateShape, cell: UnitCell) -> StateShape:
+    return shape._replace(distinct_cells=len(cell.tensors), is_c4v=cell.is_c4v())
+
+
+def _unit_cell(state: NetworkState) -> UnitCell:
+    """With balanced bonds, unless that would hide a symmetry for no good reason."""
+    given = UnitCell.of(Grid.of(state))
+    if given.is_c4v():
+        return given
+    cell = UnitCell.of(Grid.of(balanced(state)))
+    return cell if len(cell.tensors) <= len(given.tensors) or is_skewed(state) else given
