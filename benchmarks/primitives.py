@@ -121,7 +121,8 @@ def small_contraction(device: str) -> tuple[float, float]:
 def large_contractions(device: str, bond_dim: int, chi: int) -> tuple[float, dict[str, Any]]:
     """The rate of a large square GEMM, and ours and tensordot's for each contraction."""
     square = tn.random((chi * bond_dim**2,) * 2, seed=0, device=device).data
-    peak = 2 * len(square) ** 3 / best_time(lambda: square @ square, 3, device)
+    matmul = _library(device).matmul
+    peak = 2 * square.shape[0] ** 3 / best_time(lambda: matmul(square, square), 3, device)
     sizes = dict.fromkeys("xyz", chi) | {"p": 2}
     results = {}
     for name, *legs in CONTRACTIONS:
