@@ -4,12 +4,13 @@ import h5py
 import numpy as np
 import pytest
 from support import dense
+from support.jobs import ROOT
 from support.states import generic_state
 
 import tnsp_gpu as tn
 from tnsp_gpu.peps import PEPS, PESS
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.statefile import StateFileError, read_header
+from tnsp_gpu.statefile import StateFileError
 
 
 @pytest.fixture
@@ -40,8 +41,6 @@ def test_round_trip(ansatz, lattice, dtype, device, tmp_path):
     ):
         assert (found.names, found.dtype, found.device) == (saved.names, saved.dtype, device)
         assert np.array_equal(found.numpy(), saved.numpy())
-    shapes = tuple(node.shape for node in state.nodes)
-    assert read_header(tmp_path / "state.h5") == (ansatz.ansatz, lattice, shapes, dtype)
 
 
 def test_h5py_alone_gives_the_wave_function(path):
@@ -151,3 +150,20 @@ def test_data_that_the_file_does_not_hold(path, tmp_path):
             del file["tensors/0"]
             file.create_dataset("tensors/0", dtype=float, **options)
         refused(path, message)
+
+
+@pytest.mark.parametrize(
+    ("ansatz", "lattice", "counts"),
+    [
+        ("peps", Lattice("square", [1, 2], "infinite"), (2, 4)),
+        ("pess", Lattice("kagome", [1, 1], "periodic"), (5, 6)),
+    ],
+)
+def test_files_of_format_1_still_open(ansatz, lattice, counts):
+    state = tn.load(ROOT / "tests" / "stored" / f"{ansatz}-format-1.h5")
+    assert (state.ansatz, state.lattice, state.log_scale) == (ansatz, lattice, 2.5)
+    assert (len(state.nodes), len(state.weights)) == counts
+    for number, node in enumerate(state.nodes):
+        assert np.array_equal(node.numpy().ravel(), np.arange(node.size) + 1j * number)
+    for number, weight in enumerate(state.weights):
+        assert weight.numpy().tolist() == [1, 1 / (number + 2)]

@@ -34,15 +34,6 @@ class StateRecord(NamedTuple):
     log_scale: float
 
 
-class StateHeader(NamedTuple):
-    """All that can be known of a stored state without reading its numbers."""
-
-    ansatz: str
-    lattice: Lattice
-    shapes: tuple[tuple[int, ...], ...]
-    dtype: np.dtype[Any]
-
-
 def write_state(path: PathLike, record: StateRecord) -> None:
     import h5py
 
@@ -69,17 +60,6 @@ def write_state(path: PathLike, record: StateRecord) -> None:
                     str(number), data=array, chunks=chunks, fletcher32=True
                 )
                 stored.attrs["legs"] = list(tensor.names)
-
-
-def read_header(path: PathLike) -> StateHeader:
-    with _opened(path) as file:
-        stored = _datasets(file, "tensors")
-        return StateHeader(
-            _text(file.attrs["ansatz"]),
-            _lattice(file),
-            tuple(dataset.shape for dataset in stored),
-            np.result_type(*{dataset.dtype for dataset in stored}),
-        )
 
 
 def read_state(path: PathLike, device: str) -> StateRecord:

@@ -1,6 +1,5 @@
 """A predicted peak is a promise: never below what the method allocates, nor far above."""
 
-
 import numpy as np
 import pytest
 from support.memory import peaks_with_and_without_the_kernel

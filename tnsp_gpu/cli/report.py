@@ -19,12 +19,8 @@ def summary(plan: Plan, result: dict[str, Any], folder: Path) -> str:
     )
     for number, step in enumerate(result["steps"]):
         if not step["converged"]:
-            text = (
-                f"step[{number}] ({step['method']}) needs more sweeps, or another chi"
-                if step.get("chi")
-                else f"step[{number}] ({step['method']}) needs more sweeps to meet its tolerance"
-            )
-            rows.append(("NOT CONVERGED", text))
+            remedy = "more sweeps, or another chi" if step.get("chi") else "more sweeps"
+            rows.append(("NOT CONVERGED", f"step[{number}] ({step['method']}) needs {remedy}"))
     rows += [("caution", caution) for caution in plan.cautions]
     resources = f"{result['seconds']:.1f} s on {result['device']}"
     rows += [

@@ -145,30 +145,16 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
     suitable = _suitable(shape.lattice, contraction, request)
 
     double = shape.in_double_precision()
-    converted = 2 * double.state_bytes
+    # Copies of the state: one with balanced bonds, and perhaps one in double precision.
+    converted = (1 + (shape.dtype != double.dtype)) * double.state_bytes
     request = replace(request, memory=max(request.memory - converted, 0))
     balancing_bytes = balancing_cost(double).peak_bytes
     plans = [_planned(double, name, request, balancing_bytes) for name in suitable]
-    fitting = [plan for plan in plans if plan.cost.peak_bytes <= request.memory]
     if contraction == "auto":
-        controlled = [plan for plan in plans if plan.contraction in WITH_CHI]
-        patience = (
-            _AFFORDABLE_FLOPS if any(plan in fitting for plan in controlled) else _PATIENT_FLOPS
-        )
-        # An estimate is no substitute where a controlled method only lacks memory.
-        excluded = ["local"] if controlled else []
-        if controlled and len(request.chis) > 1:  # a list of χ asks to see the convergence
-            excluded.append("exact")
-        fitting = [plan for plan in fitting if plan.contraction not in excluded]
-        if (
-            len(fitting) > 1
-            and fitting[0].contraction == "exact"
-            and fitting[0].cost.flops > patience
-        ):
-            del fitting[0]
-        plans = controlled or plans
+        plans = _worth_trying(plans, request)
+    fitting = [plan for plan in plans if plan.cost.peak_bytes <= request.memory]
     if not fitting:
-        smallest = min(plans, key=lambda plan: plan.cost.peak_bytes)
+        smallest = min(plans, key=lambda p: (p.contraction not in WITH_CHI, p.cost.peak_bytes))
         raise TooLargeError(
             _described(smallest),
             smallest.cost.peak_bytes + converted,
@@ -179,6 +165,23 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
     return MeasurementPlan(
         contraction, replace(request, memory=peak), Cost(flops, peak + converted)
     )
+
+
+def _worth_trying(plans: list[MeasurementPlan], request: Request) -> list[MeasurementPlan]:
+    """What "auto" chooses among, best first."""
+    by_name = {plan.contraction: plan for plan in plans}
+    controlled = [name for name in WITH_CHI if name in by_name]
+    if controlled:
+        # An estimate is no substitute where a method with a χ only lacks memory.
+        by_name.pop("local", None)
+    if "exact" in by_name:
+        others = [name for name in by_name if name != "exact"]
+        has_choice = any(by_name[name].cost.peak_bytes <= request.memory for name in others)
+        patience = _AFFORDABLE_FLOPS if controlled else _PATIENT_FLOPS
+        wants_convergence = controlled and len(request.chis) > 1
+        if wants_convergence or (has_choice and by_name["exact"].cost.flops > patience):
+            del by_name["exact"]
+    return list(by_name.values())
 
 
 def _suitable(lattice: Lattice, contraction: str, request: Request) -> list[str]:
