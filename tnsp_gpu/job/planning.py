@@ -20,7 +20,7 @@ from tnsp_gpu.units import format_bytes
 # and the allocator's slack.
 _FIXED_OVERHEAD = 18_000_000
 _BUFFER_OVERHEAD = 20_000_000
-_SLACK = 0.05
+_SLACK = 0.125
 _BYTES_PER_BOND = 6_000
 _BYTES_PER_SWEEP = 350  # of the history
 _MEMORY_GRAIN = 8_000_000
