@@ -8,9 +8,9 @@ from tnsp_gpu._version import __version__
 if TYPE_CHECKING:
     from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
     from tnsp_gpu.job import JobError, load, run
-    from tnsp_gpu.peps import PEPS, PESS, Measurement, Sweep, measure, simple_update
+    from tnsp_gpu.networks import Measurement, StateFileError
+    from tnsp_gpu.peps import PEPS, PESS, Sweep, measure, simple_update
     from tnsp_gpu.physics import Lattice, Model, Term, spin_operator
-    from tnsp_gpu.statefile import StateFileError
     from tnsp_gpu.tensor import (
         SVD,
         ContractionCost,
@@ -93,7 +93,7 @@ __all__ = [
 ]
 
 # A layer loads when one of its names is first used, so a program pays only for what it needs.
-_LAYERS = ("backend", "tensor", "physics", "statefile", "peps", "job")
+_LAYERS = ("backend", "tensor", "physics", "networks", "peps", "job")
 
 
 def __getattr__(name: str) -> Any:

@@ -3,9 +3,9 @@
 import os
 
 from tnsp_gpu.backend import get_backend
+from tnsp_gpu.networks.statefile import PathLike, StateFileError, read_state
 from tnsp_gpu.peps import PEPS, PESS
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.statefile import PathLike, StateFileError, read_state
 
 ANSATZ_CLASSES: dict[str, type[PEPS] | type[PESS]] = {cls.ansatz: cls for cls in (PEPS, PESS)}
 

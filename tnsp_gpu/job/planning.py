@@ -10,9 +10,10 @@ from tnsp_gpu.backend import Backend, DeviceChoice, OutOfMemoryError, choose_dev
 from tnsp_gpu.job.cautions import find_cautions
 from tnsp_gpu.job.problem import Problem, blaming
 from tnsp_gpu.job.schema import Job, Measure, SimpleUpdate, Step
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.networks import Cost, TooLargeError
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.evolution import update_cost
-from tnsp_gpu.peps.measuring import MeasurementPlan, TooLargeError, default_chi, plan_measurement
+from tnsp_gpu.peps.measuring import MeasurementPlan, default_chi, plan_measurement
 from tnsp_gpu.peps.request import Request
 from tnsp_gpu.units import format_bytes
 

@@ -21,7 +21,7 @@ from tnsp_gpu.job.progress import Progress
 from tnsp_gpu.job.reading import apply_settings, read_tables
 from tnsp_gpu.job.schema import JobError, SimpleUpdate
 from tnsp_gpu.job.steps import MEASUREMENT_KEYS, Record, run_measurement, run_update
-from tnsp_gpu.statefile import PathLike
+from tnsp_gpu.networks.statefile import PathLike
 from tnsp_gpu.units import parse_bytes
 
 

@@ -5,7 +5,8 @@ from typing import Any
 from tnsp_gpu.job.planning import planned_sweeps
 from tnsp_gpu.job.progress import Progress
 from tnsp_gpu.job.schema import SimpleUpdate
-from tnsp_gpu.peps import Measurement, simple_update
+from tnsp_gpu.networks import Measurement
+from tnsp_gpu.peps import simple_update
 from tnsp_gpu.peps.measuring import MeasurementPlan, measurements
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice, Model

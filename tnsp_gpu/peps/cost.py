@@ -17,12 +17,6 @@ _CACHE_BYTES = 1_000_000  # plans of contractions, and NumPy's buffers
 _BYTES_PER_SITE_OR_BOND = 1500
 
 
-class Cost(NamedTuple):
-    flops: int
-    peak_bytes: int
-    """Beyond the state that the method is given."""
-
-
 def answer_bytes(pairs: int, phys_dim: int) -> int:
     """The density matrices of `pairs` pairs, with the copies made in normalising them."""
     return pairs * (5 * phys_dim**4 * HOST_ITEMSIZE + 500)

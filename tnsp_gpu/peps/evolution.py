@@ -9,13 +9,15 @@ from functools import cached_property
 from math import isfinite
 from typing import Any
 
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.peps.bond_layer import BondLayer, LoopLayer, SiteLayer, bond_layers_cost
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.layer import Layer, Stacked
 from tnsp_gpu.peps.path_layer import PathLayer, path_layers_cost, updatable_paths
 from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.stack import Stack, pack
-from tnsp_gpu.peps.state import NetworkState, require_bond_dim
+from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.peps.triangle_layer import triangle_layers, triangle_update_cost
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.trotter import Schedule, bond_hamiltonians

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from tnsp_gpu.peps.cost import Cost, StateShape, answer_bytes
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import StateShape, answer_bytes
 from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.request import Contracted, Request
 from tnsp_gpu.peps.state import NetworkState

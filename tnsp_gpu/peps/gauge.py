@@ -7,7 +7,8 @@ loses digits as the square of its condition number, and a truncation keeps the w
 from collections import deque
 from collections.abc import Iterator
 
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.evolution import Sweep, simple_update, update_cost
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Model

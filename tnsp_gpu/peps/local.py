@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.bond_layer import BondLayer, bond_layers_cost
-from tnsp_gpu.peps.cost import Cost, StateShape, answer_bytes
+from tnsp_gpu.peps.cost import StateShape, answer_bytes
 from tnsp_gpu.peps.gauge import balancing, no_terms
 from tnsp_gpu.peps.path_layer import PathLayer, centre_size, path_colours
 from tnsp_gpu.peps.pess import CORNERS, PESS

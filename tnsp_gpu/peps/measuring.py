@@ -2,20 +2,19 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
-from numpy.typing import ArrayLike
-
-from tnsp_gpu.backend import OutOfMemoryError, get_backend
+from tnsp_gpu.backend import get_backend
+from tnsp_gpu.networks import Cost, Measurement, TooLargeError
 from tnsp_gpu.peps import boundary, ctmrg, exact, local
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.gauge import balanced, balancing_cost, is_skewed
 from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Method, Request
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.physics import DensityMatrices, Lattice, Model
+from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.spelling import choose
-from tnsp_gpu.units import format_bytes, parse_bytes
+from tnsp_gpu.units import parse_bytes
 
 METHODS: dict[str, Method] = {
     "exact": exact,
@@ -35,43 +34,10 @@ _BALANCED_IF_SKEWED = ("exact", "boundary_mps")  # the others always balance the
 _ROUNDING, _UNPHYSICAL = 1e-7, 0.02
 
 
-@dataclass(frozen=True)
-class Measurement:
-    contraction: str
-    chi: int | None
-    energy_per_site: float
-    energy: float | None
-    """None on an infinite lattice."""
-    is_estimate: bool
-    """True if only the bond weights stood for the environment."""
-    converged: bool
-    correlation_length: float | None
-    """In cells, along a row. Only CTMRG gives it."""
-    density_matrices: DensityMatrices = field(repr=False)
-
-    def expectation(self, operator: str | ArrayLike) -> list[float]:
-        """The value of an operator, such as "Sz", on each site."""
-        return self.density_matrices.expectation(operator)
-
-    def correlation(self, first: str | ArrayLike, second: str | ArrayLike) -> list[float]:
-        """⟨first second⟩ on the pairs of `lattice.line(distance)`."""
-        return self.density_matrices.correlation(first, second)
-
-
 class MeasurementPlan(NamedTuple):
     contraction: str
     request: Request
     cost: Cost
-
-
-class TooLargeError(OutOfMemoryError):
-    """`what` does not fit, and `advice` says what would."""
-
-    def __init__(self, what: str, needed: int, advice: str) -> None:
-        super().__init__(
-            f"{what} needs {format_bytes(needed)}, which is more than can be had. {advice}"
-        )
-        self.what, self.needed, self.advice = what, needed, advice
 
 
 def measure(

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.layer import Update
 from tnsp_gpu.peps.slots import assign_slots
 from tnsp_gpu.peps.stack import Stack, held_bytes, positions, site_size, weight_scale

@@ -17,7 +17,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnsp_gpu.peps.state import PEPS, NetworkState, require_bond_dim
+from tnsp_gpu.networks.state import require_bond_dim
+from tnsp_gpu.peps.state import PEPS, NetworkState
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.tensor import Tensor, contract, ones, random
 from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Bond, DensityMatrices, Lattice
 from tnsp_gpu.physics.observables import normalised

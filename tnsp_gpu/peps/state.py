@@ -1,71 +1,22 @@
 """A projected entangled pair state on any lattice."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from math import isfinite
-from operator import index
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnsp_gpu.physics import Lattice, Model
-from tnsp_gpu.statefile import PathLike, StateRecord, write_state
+from tnsp_gpu.networks.state import State, require_bond_dim
+from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import LegError, Tensor, ones, random
 from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype
 from tnsp_gpu.tensor.sampling import Seed
 
 
-def require_bond_dim(bond_dim: int) -> None:
-    if index(bond_dim) < 1:
-        raise ValueError(f"bond_dim must be at least 1, not {bond_dim}")
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class NetworkState:
-    """What PEPS and PESS share. Contracting `nodes` along their bonds gives the wave function.
-
-    `weights` are no part of the wave function: each node already holds the square root of the
-    weight of each of its bonds. They are the simple update's picture of a bond's environment.
-    """
-
-    ansatz: ClassVar[str]
-
-    lattice: Lattice
-    nodes: tuple[Tensor, ...]
-    """One tensor for each site, in site order, and then any others."""
-    weights: tuple[Tensor, ...]
-    """One vector for each bond, on a leg named "weight"."""
-    log_scale: float = 0.0
-    """The logarithm of the factor that time evolution has divided out of the wave function."""
-
-    @property
-    def bond_dim(self) -> int:
-        """The size of the largest bond."""
-        return max((weight.size for weight in self.weights), default=1)
-
-    @property
-    def phys_dim(self) -> int:
-        return self.nodes[0].dim("phys")
-
-    @property
-    def dtype(self) -> np.dtype[np.inexact]:
-        return self.nodes[0].dtype
-
-    @property
-    def device(self) -> str:
-        return self.nodes[0].device
-
-    def to(self, device: str) -> Self:
-        nodes, weights = (tuple(t.to(device) for t in ts) for ts in (self.nodes, self.weights))
-        return replace(self, nodes=nodes, weights=weights)
-
-    def astype(self, dtype: DTypeLike) -> Self:
-        nodes = tuple(node.astype(dtype) for node in self.nodes)
-        if nodes[0].dtype.kind not in "fc":
-            raise TypeError(f"a state holds floating data, not {nodes[0].dtype}")
-        weights = tuple(weight.astype(real_dtype(nodes[0].dtype)) for weight in self.weights)
-        return replace(self, nodes=nodes, weights=weights)
+class NetworkState(State):
+    """What PEPS and PESS share. Each node holds the square roots of its bonds' weights."""
 
     def as_peps(self) -> "PEPS":
         """The same wave function with one tensor for each site."""
@@ -86,82 +37,6 @@ class NetworkState:
             dangling = [leg for leg in self.lattice.legs(site) if leg not in names]
             tensors.append(node.squeeze(dangling).rename(names))
         return tensors
-
-    def save(self, path: PathLike) -> None:
-        """Write an HDF5 file that `load` reads. It is written whole or not at all."""
-        write_state(
-            path, StateRecord(self.ansatz, self.lattice, self.nodes, self.weights, self.log_scale)
-        )
-
-    def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}(D={self.bond_dim}, d={self.phys_dim}, {self.dtype} "
-            f"on {self.device}, {self.lattice!r})"
-        )
-
-    def _check(
-        self, legs: Sequence[tuple[str, ...]], bonds: Sequence[tuple[int, str, int, str]]
-    ) -> None:
-        """Require the nodes to have `legs`, and to fit together along `bonds`."""
-        if len(self.nodes) != len(legs) or len(self.weights) != len(bonds):
-            raise ValueError(
-                f"a {self.ansatz} on {self.lattice} has {len(legs)} tensors and {len(bonds)} "
-                f"weights, not {len(self.nodes)} and {len(self.weights)}"
-            )
-        for number, (node, expected) in enumerate(zip(self.nodes, legs, strict=True)):
-            if node.names != expected or not node.size:
-                raise LegError(f"tensor {number} needs the legs {expected}, not {node._legs()}")
-            if (
-                node.dtype != self.dtype
-                or node.dtype.kind not in "fc"
-                or node.device != self.device
-            ):
-                raise TypeError("a state's tensors share one device and one floating data type")
-            if "phys" in expected and node.dim("phys") != self.phys_dim:
-                raise LegError(
-                    f"leg 'phys' has size {self.phys_dim} on site 0 "
-                    f"and {node.dim('phys')} on site {number}"
-                )
-        joined = {end for a, a_leg, b, b_leg in bonds for end in ((a, a_leg), (b, b_leg))}
-        for number, node in enumerate(self.nodes):
-            for leg, size in zip(legs[number], node.shape, strict=True):
-                if size != 1 and leg != "phys" and (number, leg) not in joined:
-                    raise LegError(
-                        f"leg {leg!r} of site {number} lies at an open edge, so it needs size 1, "
-                        f"not {size}"
-                    )
-        for (a, a_leg, b, b_leg), weight in zip(bonds, self.weights, strict=True):
-            size, other = self.nodes[a].dim(a_leg), self.nodes[b].dim(b_leg)
-            if size != other:
-                raise LegError(
-                    f"leg {a_leg!r} of site {a} has size {size}, but its other end, "
-                    f"leg {b_leg!r} of site {b}, has size {other}"
-                )
-            fitting = ("weight",), (size,), real_dtype(self.dtype), self.device
-            if (weight.names, weight.shape, weight.dtype, weight.device) != fitting:
-                raise LegError(
-                    f"the weights at leg {a_leg!r} of site {a} must be {size} numbers of type "
-                    f"{real_dtype(self.dtype)} on {self.device}, on a leg named 'weight'"
-                )
-        if not isfinite(self.log_scale):
-            raise ValueError(f"log_scale is {self.log_scale}")
-
-    def require_spin(self, model: Model) -> None:
-        if model.dimension != self.phys_dim:
-            raise ValueError(
-                f"the model has spin {model.spin:g}, with {model.dimension} states on a site, "
-                f"but the state's leg 'phys' has size {self.phys_dim}"
-            )
-
-    def require_usable(self) -> Self:
-        """Refuse numbers that no wave function has. This reads from the device."""
-        for number, node in enumerate(self.nodes):
-            if not 0 < node.norm() < np.inf:
-                raise ValueError(f"tensor {number} of the state is zero, or holds NaN or infinity")
-        for number, weight in enumerate(self.weights):
-            if not 0 < weight.min() <= weight.max() < np.inf:
-                raise ValueError(f"the weights of bond {number} are not all positive and finite")
-        return self
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from tnsp_gpu.peps.cost import HOST_ITEMSIZE, Cost, StateShape
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.layer import Update
 from tnsp_gpu.peps.pess import CORNERS, PESS, SITE_LEGS, spokes, triangles
 from tnsp_gpu.peps.stack import positions, stack_weights, weight_scale

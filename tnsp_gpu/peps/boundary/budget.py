@@ -9,9 +9,10 @@ from functools import lru_cache
 from math import prod
 from typing import NamedTuple
 
+from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.boundary.placement import Pairs, strips_of
 from tnsp_gpu.peps.boundary.tasks import Descent, Task
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.grid import grid_sizes
 from tnsp_gpu.peps.request import Request
 from tnsp_gpu.physics import Lattice

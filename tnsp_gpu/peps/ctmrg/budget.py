@@ -3,7 +3,8 @@
 from math import prod
 from typing import NamedTuple
 
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.ctmrg.corners import FormedCorner, SlicedCorner
 from tnsp_gpu.peps.ctmrg.projectors import subspace_width
 from tnsp_gpu.peps.ctmrg.strip import SLICE_BYTES

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from tnsp_gpu.peps.cost import Cost, StateShape
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.ctmrg.budget import plan_budget
 from tnsp_gpu.peps.ctmrg.cell import UnitCell
 from tnsp_gpu.peps.ctmrg.iteration import Iteration

@@ -8,9 +8,9 @@ from support.jobs import ROOT
 from support.states import generic_state
 
 import tnsp_gpu as tn
+from tnsp_gpu.networks.statefile import StateFileError
 from tnsp_gpu.peps import PEPS, PESS
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.statefile import StateFileError
 
 
 @pytest.fixture

@@ -32,6 +32,7 @@ class StateRecord(NamedTuple):
     tensors: tuple[Tensor, ...]
     weights: tuple[Tensor, ...]
     log_scale: float
+    sector: float | None
 
 
 def write_state(path: PathLike, record: StateRecord) -> None:
@@ -46,6 +47,8 @@ def write_state(path: PathLike, record: StateRecord) -> None:
             ansatz=record.ansatz,
             log_scale=record.log_scale,
         )
+        if record.sector is not None:
+            file.attrs["sector"] = record.sector
         group = file.create_group("lattice")
         group.attrs.update(kind=lattice.kind, size=lattice.size, boundary=list(lattice.boundary))
         group["bonds"] = np.array([bond.sites for bond in lattice.bonds], np.int64).reshape(-1, 2)
@@ -70,12 +73,14 @@ def read_state(path: PathLike, device: str) -> StateRecord:
         )
         ansatz, lattice = _text(file.attrs["ansatz"]), _lattice(file)
         log_scale = float(file.attrs["log_scale"])
+        sector = float(file.attrs["sector"]) if "sector" in file.attrs else None
     return StateRecord(
         ansatz,
         lattice,
         tuple(tensor.to(device) for tensor in tensors),
         tuple(tensor.to(device) for tensor in weights),
         log_scale,
+        sector,
     )
 
 

@@ -1,0 +1,22 @@
+"""What a piece of work is predicted to take."""
+
+from typing import NamedTuple
+
+from tnsp_gpu.backend import OutOfMemoryError
+from tnsp_gpu.units import format_bytes
+
+
+class Cost(NamedTuple):
+    flops: int
+    peak_bytes: int
+    """Beyond the state that the method is given."""
+
+
+class TooLargeError(OutOfMemoryError):
+    """`what` does not fit, and `advice` says what would."""
+
+    def __init__(self, what: str, needed: int, advice: str) -> None:
+        super().__init__(
+            f"{what} needs {format_bytes(needed)}, which is more than can be had. {advice}"
+        )
+        self.what, self.needed, self.advice = what, needed, advice
