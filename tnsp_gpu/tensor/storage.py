@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend import HOST, Array, Backend, DeviceError, DType, backend_of, get_backend
+from tnsp_gpu.backend.dlpack import Request, adopted, capsule
 from tnsp_gpu.tensor.dtypes import DTypeError, DTypeLike, is_supported, resolve_dtype
 from tnsp_gpu.tensor.legs import (
     Fusions,
@@ -58,14 +59,16 @@ class Stored:
         dtype: DTypeLike | None = None,
         device: str | None = None,
     ) -> None:
-        """Wrap an array without copying it, unless `dtype` or `device` calls for a copy."""
+        """Wrap an array without copying it, unless `dtype` or `device` calls for a copy.
+
+        It may come from NumPy, CuPy, PyTorch or any other library that speaks DLPack.
+        """
         self._fusions = NO_FUSIONS
         if isinstance(data, Stored):
             if names is None:
                 names, self._fusions = data._names, data._fusions
             data = data._data
-        backend = backend_of(data)
-        array: Array = np.asarray(data) if backend is HOST else data
+        backend, array = adopted(data)
         self._names = (None,) * array.ndim if names is None else as_names(names)
         check_names(self._names, array.shape)
         if dtype is not None or not is_supported(array.dtype):
@@ -197,6 +200,25 @@ class Stored:
         if self._backend is not HOST:
             raise TypeError(f"this tensor is on {self.device}; .numpy() copies it to the host")
         return np.array(self._data, dtype=dtype, copy=copy)
+
+    def __dlpack__(
+        self,
+        *,
+        stream: Any = None,
+        max_version: tuple[int, int] | None = None,
+        dl_device: tuple[int, int] | None = None,
+        copy: bool | None = None,
+    ) -> Any:
+        return capsule(self._backend, self._data, Request(stream, max_version, dl_device, copy))
+
+    def __dlpack_device__(self) -> tuple[int, int]:
+        device: tuple[int, int] = self._data.__dlpack_device__()
+        return device
+
+    @property
+    def __cuda_array_interface__(self) -> Any:
+        """What `cupy.asarray` and Numba look for. A tensor on the host has no such attribute."""
+        return self._data.__cuda_array_interface__
 
     def __float__(self) -> float:
         value = self.item()

@@ -156,6 +156,22 @@ class ndarray:
     def __len__(self):
         return len(self._host)
 
+    # Exchange with other libraries
+
+    def __dlpack_device__(self):
+        return 2, self._allocation.card
+
+    def __dlpack__(self, *, stream=None, max_version=None, dl_device=None, copy=None):
+        """In place of a capsule, an object that only the stand-in's `from_dlpack` opens."""
+        if dl_device not in (None, self.__dlpack_device__()):
+            raise BufferError("the stand-in exports to its own card only")
+        contents(self)  # the stream that must be waited for is the current card's
+        return SimpleNamespace(array=self.copy() if copy else self._view(self._host))
+
+    @property
+    def __cuda_array_interface__(self):
+        return self._host.__array_interface__
+
     # Every way to the host
 
     def get(self, *, order="C"):

@@ -6,8 +6,8 @@ from cupy._array import allocated, contents, launched, ndarray, operand, uploade
 
 __all__ = [
     "all", "argsort", "asarray", "ascontiguousarray", "asnumpy", "broadcast_to", "concatenate",
-    "empty", "eye", "full", "matmul", "max", "min", "stack", "sum", "take", "take_along_axis",
-    "tensordot", "tril", "where", "zeros",
+    "empty", "eye", "from_dlpack", "full", "matmul", "max", "min", "stack", "sum", "take",
+    "take_along_axis", "tensordot", "tril", "where", "zeros",
 ]  # fmt: skip
 
 
@@ -19,6 +19,12 @@ def asarray(a, dtype=None):
 
 def asnumpy(a):
     return a.get() if isinstance(a, ndarray) else np.asarray(a)
+
+
+def from_dlpack(array):
+    if array.__dlpack_device__()[0] != 2:
+        raise TypeError("CPU arrays cannot be directly imported to CuPy")
+    return array.__dlpack__(stream=1, max_version=(1, 0)).array
 
 
 def empty(shape, dtype=float, order="C"):
