@@ -145,3 +145,14 @@ def test_a_leg_that_was_resized_or_summed_is_no_longer_fused(device):
     ):
         with pytest.raises(tn.LegError, match="not fused"):
             result.split("f")
+
+
+def test_fusing_in_fortran_order_and_splitting_again(device):
+    array = np.arange(120.0).reshape(2, 3, 4, 5) * (1 + 2j)
+    tensor = tn.Tensor(array, tuple("abcd"), device=device)
+    inner = tensor.fuse(["b", "c"], "f", order="F")
+    assert_holds(inner, array.reshape((2, 12, 5), order="F"), "afd")
+    assert_holds(inner.split("f"), array, "abcd")
+    assert_holds((2 * inner.fuse(["f", "d"], "g")).split("g").split("f"), 2 * array, "abcd")
+    with pytest.raises(ValueError, match="'C' or 'F'"):
+        tensor.fuse(["b", "c"], "f", order="A")

@@ -25,6 +25,12 @@ class Part(NamedTuple):
     parts: tuple["Part", ...]
 
 
+class FirstFastest(tuple[Part, ...]):
+    """The parts of a leg that was fused in column-major order."""
+
+    __slots__ = ()
+
+
 Fusions: TypeAlias = Mapping[str, tuple[Part, ...]]
 """The parts of each fused leg, by the fused leg's name."""
 

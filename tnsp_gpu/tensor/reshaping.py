@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from math import prod
 from operator import index
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tnsp_gpu.backend import Array
 from tnsp_gpu.tensor.alignment import same_legs
 from tnsp_gpu.tensor.dtypes import DTypeError
 from tnsp_gpu.tensor.legs import (
+    FirstFastest,
     Leg,
     LegError,
     Legs,
@@ -55,11 +56,14 @@ class Reshapable(Stored):
         axes, names = reordered(self._names, self._data.shape, *listed)
         return self._like(self._data.transpose(axes), names, self._fusions)
 
-    def fuse(self, legs: Legs, name: str) -> Self:
-        """Merge `legs` into one, the last of them varying fastest, where the leftmost stood.
+    def fuse(self, legs: Legs, name: str, *, order: Literal["C", "F"] = "C") -> Self:
+        """Merge `legs` into one, where the leftmost stood.
 
-        Nothing is copied if they follow each other in memory.
+        The last of them varies fastest, or with `order="F"` the first, as in Fortran. Nothing is
+        copied if they follow each other in memory.
         """
+        if order not in ("C", "F"):
+            raise ValueError(f"order is 'C' or 'F', not {order!r}")
         shape = self.shape
         axes = find_axes(self._names, shape, legs)
         if not axes or not isinstance(name, str):
@@ -75,8 +79,9 @@ class Reshapable(Stored):
         parts = [
             Part(self._names[a], shape[a], fusions.pop(self._names[a] or "", ())) for a in axes
         ]
-        data = self._backend.reshape(self._data.transpose(before + axes + after), new_shape)
-        return self._like(data, names, fusions | {name: tuple(parts)})
+        fusions[name] = tuple(parts) if order == "C" else FirstFastest(parts)
+        arranged = self._data.transpose(before + (axes if order == "C" else axes[::-1]) + after)
+        return self._like(self._backend.reshape(arranged, new_shape), names, fusions)
 
     def split(self, leg: Leg, sizes: Mapping[str, int] | None = None) -> Self:
         """Undo one `fuse`, or factor any leg into the legs of `sizes`. Never copies."""
@@ -96,7 +101,12 @@ class Reshapable(Stored):
         shape = (*self.shape[:axis], *(part.size for part in parts), *self.shape[axis + 1 :])
         check_names(names, shape)
         fusions |= {part.name: part.parts for part in parts if part.name and part.parts}
-        return self._like(self._backend.reshape(self._data, shape), names, fusions)
+        if not isinstance(parts, FirstFastest):
+            return self._like(self._backend.reshape(self._data, shape), names, fusions)
+        axes = list(range(len(shape)))
+        axes[axis : axis + len(parts)] = reversed(axes[axis : axis + len(parts)])
+        data = self._backend.reshape(self._data, tuple(shape[a] for a in axes))
+        return self._like(data.transpose(axes), names, fusions)
 
     def expand(self, *names: str) -> Self:
         """Append legs of size 1."""
