@@ -5,7 +5,7 @@ import pytest
 
 from tnsp_gpu.peps import PEPS, PESS, boundary, measure, simple_update
 from tnsp_gpu.peps.boundary.replay import backwards, most_stored
-from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
+from tnsp_gpu.peps.request import Contracted, Request
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.physics.models import Term
 
@@ -123,7 +123,7 @@ def test_each_chi_gives_a_closer_answer_and_always_the_same(device):
     records = list(boundary.contractions(sweep.state, request_for(chis=(3, 9, 27))))
     answers = [record for record in records if isinstance(record, Contracted)]
     assert [answer.chi for answer in answers] == [3, 9, 27]
-    assert records[0] == EnvironmentSweep(3, None)
+    assert records[0][:2] == (3, None)
     errors = [np.abs(answer.density_matrices.pairs[1] - expected).max() for answer in answers]
     assert errors == sorted(errors, reverse=True)
     assert errors[1] < 1e-3

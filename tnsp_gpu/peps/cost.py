@@ -29,6 +29,8 @@ class StateShape(NamedTuple):
     """For each of the lattice's bonds, in the state's form with one tensor for each site."""
     phys_dim: int
     dtype: DType
+    sector: float | None = None
+    """The total Sz that the state is to be projected on."""
     distinct_cells: int | None = None
     """How many cells of an infinite state differ, if that is known."""
     is_c4v: bool = False
@@ -37,15 +39,22 @@ class StateShape(NamedTuple):
     def of(cls, state: NetworkState) -> Self:
         weights = state.bond_weights() if isinstance(state, PESS) else state.weights
         sizes = tuple(weight.size for weight in weights)
-        return cls(state.ansatz, state.lattice, sizes, state.phys_dim, state.dtype)
+        return cls(state.ansatz, state.lattice, sizes, state.phys_dim, state.dtype, state.sector)
 
     @classmethod
     def uniform(
-        cls, ansatz: str, lattice: Lattice, bond_dim: int, phys_dim: int, dtype: DType
+        cls,
+        ansatz: str,
+        lattice: Lattice,
+        bond_dim: int,
+        phys_dim: int,
+        dtype: DType,
+        sector: float | None = None,
     ) -> Self:
         """The largest state of this bond dimension."""
         carried = (ansatz != PESS.ansatz or is_spoke(lattice, bond) for bond in lattice.bonds)
-        return cls(ansatz, lattice, tuple(bond_dim if c else 1 for c in carried), phys_dim, dtype)
+        sizes = tuple(bond_dim if c else 1 for c in carried)
+        return cls(ansatz, lattice, sizes, phys_dim, dtype, sector)
 
     @property
     def bond_dim(self) -> int:

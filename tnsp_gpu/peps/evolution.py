@@ -4,12 +4,12 @@ Jiang, Weng and Xiang, PRL 101, 090603. The method is exact on a tree when nothi
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
-from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.peps.bond_layer import BondLayer, LoopLayer, SiteLayer, bond_layers_cost
 from tnsp_gpu.peps.cost import StateShape
@@ -18,11 +18,30 @@ from tnsp_gpu.peps.path_layer import PathLayer, path_layers_cost, updatable_path
 from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.stack import Stack, pack
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.triangle_layer import triangle_layers, triangle_update_cost
+from tnsp_gpu.peps.triangle_layer import (
+    TriangleStack,
+    pack_triangles,
+    triangle_layers,
+    triangle_update_cost,
+)
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.trotter import Schedule, bond_hamiltonians
 from tnsp_gpu.tensor import Tensor, concatenate
 from tnsp_gpu.tensor.dtypes import complex_dtype
+
+
+class _Place(NamedTuple):
+    """Where the next sweep starts."""
+
+    log_scale: float
+    sector: float | None
+    stage: int = 0
+    """How many of the schedule's steps are finished."""
+    sweeps: int = 0
+    """How many the current step has had."""
+    elapsed: float = 0.0
+    converged: bool = True
+    """This and `elapsed` are of the finished steps."""
 
 
 @dataclass(frozen=True)
@@ -40,11 +59,26 @@ class Sweep:
     converged: bool
     """False while this step, or any before it, has not met the tolerance."""
     _stack: Stacked = field(repr=False)
-    _log_scale: float = field(repr=False)
+    _place: _Place = field(repr=False)
 
     @cached_property
     def state(self) -> NetworkState:
-        return self._stack.unpack(self._log_scale)
+        return replace(self._stack.unpack(self._place.log_scale), sector=self._place.sector)
+
+    def snapshot(self) -> Snapshot:
+        """What `simple_update` takes as `resume`, to go on after this sweep."""
+        record = [self.step, self.time, self.change, self.discarded, self.converged]
+        values = {"record": record, "place": self._place._asdict()}
+        return Snapshot(values, {"stack": self._stack.tensors()})
+
+
+def restored_sweep(state: NetworkState, snapshot: Snapshot) -> Sweep:
+    """The record that gave `snapshot`, in an evolution that started from `state`."""
+    tensors = [tensor.to(state.device) for tensor in snapshot.tensors["stack"]]
+    stack = (TriangleStack if isinstance(state, PESS) else Stack).of(state.lattice, tensors)
+    step, time, change, discarded, converged = snapshot.values["record"]
+    place = _Place(**snapshot.values["place"])
+    return Sweep(step, time, change, discarded, converged, stack, place)
 
 
 def simple_update(
@@ -57,21 +91,35 @@ def simple_update(
     bond_dim: int | None = None,
     order: int = 2,
     tolerance: float | None = None,
+    resume: Snapshot | None = None,
 ) -> Iterator[Sweep]:
     """Evolve by exp(−tau H) or exp(−i dt H) in each sweep, and yield a record after it.
 
     Each value of `tau` or `dt` gets `sweeps` sweeps, or fewer if a sweep's `change` falls below
     `tolerance`. Bonds grow to `bond_dim`, by default the state's. A real state becomes complex
-    of the same precision if the evolution needs that.
+    of the same precision if the evolution needs that. With the same arguments and a record's
+    `snapshot()` as `resume`, it yields the records that followed that one.
     """
     schedule = Schedule.of(tau, dt, sweeps, order, tolerance)
     bond_dim = state.bond_dim if bond_dim is None else bond_dim
     require_bond_dim(bond_dim)
     state.require_spin(model)
-    if schedule.real_time or not model.is_real:
-        state = state.astype(complex_dtype(state.dtype))
-    stack, layers, log_scale = _prepared(state, model, max(bond_dim, state.bond_dim))
-    return _evolve(stack, layers, schedule, bond_dim, state.log_scale + log_scale)
+    _require_conserved(state.sector, model)
+    stack: Stacked
+    if resume is not None:
+        last = restored_sweep(state, resume)
+        stack, place = last._stack, last._place
+    else:
+        if schedule.real_time or not model.is_real:
+            state = state.astype(complex_dtype(state.dtype))
+        width = max(bond_dim, state.bond_dim)
+        stack, log_scale = (
+            pack_triangles(state, width)
+            if isinstance(state, PESS)
+            else pack(state.as_peps(), width)
+        )
+        place = _Place(state.log_scale + log_scale, state.sector)
+    return _evolve(stack, _layers(stack, model), schedule, bond_dim, place)
 
 
 def update_cost(shape: StateShape, model: Model, order: int) -> Cost:
@@ -79,6 +127,7 @@ def update_cost(shape: StateShape, model: Model, order: int) -> Cost:
 
     The peak allows for keeping the last record, with its `state`, during the next sweep.
     """
+    _require_conserved(shape.sector, model)
     if shape.ansatz == PESS.ansatz:
         return triangle_update_cost(shape, model, order)
     costs = [bond_layers_cost(shape)]
@@ -88,13 +137,20 @@ def update_cost(shape: StateShape, model: Model, order: int) -> Cost:
     return Cost(order * sum(flops), max(peaks) + shape.state_bytes)
 
 
-def _prepared(
-    state: NetworkState, model: Model, width: int
-) -> tuple[Stacked, Sequence[Layer[Any]], float]:
-    if isinstance(state, PESS):
-        return triangle_layers(state, model, width)
-    stack, log_scale = pack(state.as_peps(), width)
-    lattice = state.lattice
+def _require_conserved(sector: float | None, model: Model) -> None:
+    """Gates that conserve Sz commute with the projection, so they can act on the tensors."""
+    if sector is not None and not model.conserves_sz:
+        raise ValueError(
+            f"the state is projected on total Sz = {sector:g}, which this model does not conserve, "
+            "so the simple update cannot evolve it; start from a state without a sector"
+        )
+
+
+def _layers(stack: Stacked, model: Model) -> Sequence[Layer[Any]]:
+    if isinstance(stack, TriangleStack):
+        return triangle_layers(stack, model)
+    assert isinstance(stack, Stack)
+    lattice = stack.lattice
     hamiltonians = bond_hamiltonians(lattice, model)
     layers: list[Layer[Stack]] = []
     for bonds in stack.slots.colours:
@@ -105,7 +161,7 @@ def _prepared(
         layers += [PathLayer(stack, paths, model.pair_operators[2]) for paths in colours]
     if lonely := [site for site, ends in enumerate(lattice.ends) if not ends]:
         layers.append(SiteLayer(stack, lonely, model.site_operator))
-    return stack, layers, log_scale
+    return layers
 
 
 def _evolve(
@@ -113,14 +169,13 @@ def _evolve(
     layers: Sequence[Layer[Any]],
     schedule: Schedule,
     bond_dim: int,
-    log_scale: float,
+    place: _Place,
 ) -> Iterator[Sweep]:
-    fingerprint = stack.fingerprint()
-    elapsed, earlier_converged = 0.0, True
-    for step in schedule.steps:
+    fingerprint, log_scale = stack.fingerprint(), place.log_scale
+    for stage, step in list(enumerate(schedule.steps))[place.stage :]:
         splitting = schedule.splitting(len(layers), step)
         gates = {(number, z): layers[number].gates(z) for number, z in splitting}
-        for sweep in range(1, schedule.sweeps + 1):
+        while place.stage == stage:
             norms, discarded = [], []
             for number, z in splitting:
                 layer_gates, removed = gates[number, z]
@@ -136,13 +191,13 @@ def _evolve(
             previous, fingerprint = fingerprint, stack.fingerprint()
             change = largest_change(previous, fingerprint)
             settled = schedule.tolerance is not None and change < schedule.tolerance
-            converged = earlier_converged and (settled or schedule.tolerance is None)
-            time = elapsed + sweep * step
+            converged = place.converged and (settled or schedule.tolerance is None)
+            place = place._replace(log_scale=log_scale, sweeps=place.sweeps + 1)
+            time = place.elapsed + place.sweeps * step
+            if settled or place.sweeps >= schedule.sweeps:
+                place = place._replace(stage=stage + 1, sweeps=0, elapsed=time, converged=converged)
             worst = concatenate(discarded, "bond").max()
-            yield Sweep(step, time, change, worst, converged, stack, log_scale)
-            if settled:
-                break
-        elapsed, earlier_converged = time, converged
+            yield Sweep(step, time, change, worst, converged, stack, place)
 
 
 def largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:

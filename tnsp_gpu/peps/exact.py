@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.cost import StateShape, answer_bytes
 from tnsp_gpu.peps.pess import PESS
+from tnsp_gpu.peps.projection import counter_ranges, counting_kets, projected
 from tnsp_gpu.peps.request import Contracted, Request
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice
@@ -46,15 +47,20 @@ def cost(shape: StateShape, request: Request) -> Cost:
     return Cost(flops, peak + held)
 
 
-def contractions(state: NetworkState, request: Request) -> Iterator[Contracted]:
+def contractions(
+    state: NetworkState, request: Request, resume: Snapshot | None = None
+) -> Iterator[Contracted]:
     lattice, shape = state.lattice, StateShape.of(state)
     groups = _groups(lattice, request)
     memory = request.memory - _held_bytes(shape, groups)
     _, order, limit = _plan(shape, groups, memory)
     kets = [tensor / tensor.norm() for tensor in state.tensors()]
-    found = dict(
-        _from_wave_function(kets, groups, limit) if order is None else _swept(kets, groups, order)
-    )
+    if order is None:
+        found = dict(_from_wave_function(_wave_function(kets, limit, state.sector), groups))
+    else:
+        if state.sector is not None:
+            kets = counting_kets(kets, order, state.sector)
+        found = dict(_swept(kets, groups, order))
     yield Contracted(
         request.collect(
             lattice, state.phys_dim, lambda site: found[site,], lambda pair: found[pair.sites]
@@ -96,7 +102,8 @@ def _wave_function_plan(shape: StateShape, groups: Groups, memory: int) -> _Plan
     size = shape.phys_dim**lattice.site_count
     # Each density matrix permutes the wave function, which takes as long as many operations.
     flops = len(groups) * size * 100 * shape.flops_per_product
-    reading = Cost(flops, (2 + shape.is_complex) * size * shape.itemsize)
+    copies = 2 + (shape.is_complex or shape.sector is not None)
+    reading = Cost(flops, copies * size * shape.itemsize)
     if len(operands) == 1 or reading.peak_bytes > max(memory, _NOT_WORTH_PLANNING):
         return _Plan(reading, None, reading.peak_bytes)
 
@@ -113,9 +120,14 @@ def _wave_function_plan(shape: StateShape, groups: Groups, memory: int) -> _Plan
     return _Plan(Cost(reading.flops + network.flops, peak), None, limit)
 
 
-def _from_wave_function(kets: list[Tensor], groups: Groups, limit: int | None) -> Reduced:
+def _wave_function(kets: list[Tensor], limit: int | None, sector: float | None) -> Tensor:
     psi = contract(*kets, memory_limit=limit)
-    psi = psi / (psi.norm() or 1)
+    if sector is not None:
+        psi = projected(psi, sector)
+    return psi / (psi.norm() or 1)
+
+
+def _from_wave_function(psi: Tensor, groups: Groups) -> Reduced:
     for sites in groups:
         legs = [f"phys.{site}" for site in sites]
         others = [name for name in psi.names if name and name not in legs]
@@ -129,11 +141,17 @@ def _sweep_cost(shape: StateShape, groups: Groups, order: Sequence[int]) -> Cost
     frontier, stored, largest, products = 1, 0, 0, 0
     carried: list[int] = []
     done: set[int] = set()
+    counters = [1] * (len(order) + 1)
+    if shape.sector is not None:
+        counters = [len(each) for each in counter_ranges(len(order), d, shape.sector)]
     for place, site in enumerate(order):
         ends = shape.lattice.ends[site]
         closed = prod(shape.bond_sizes[end.bond] for end in ends if end.neighbour in done)
         opened = prod(shape.bond_sizes[end.bond] for end in ends if end.neighbour not in done)
         done.add(site)
+        if shape.sector is not None:
+            closed, opened = closed * counters[place], opened * counters[place + 1]
+            stored += 2 * closed * opened * d  # the ket with its counters, and a bra
         before, frontier = frontier, frontier // closed**2 * opened**2
         half_way = before // closed * opened * d
         carried = [last for last in carried if last >= place] + [reach[site]]

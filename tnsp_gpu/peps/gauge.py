@@ -7,7 +7,7 @@ loses digits as the square of its condition number, and a truncation keeps the w
 from collections import deque
 from collections.abc import Iterator
 
-from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.evolution import Sweep, simple_update, update_cost
 from tnsp_gpu.peps.state import NetworkState
@@ -22,10 +22,14 @@ def no_terms(phys_dim: int) -> Model:
     return Model([], (phys_dim - 1) / 2)
 
 
-def balancing(state: NetworkState, sweeps: int, tolerance: float) -> Iterator[Sweep]:
+def balancing(
+    state: NetworkState, sweeps: int, tolerance: float, resume: Snapshot | None = None
+) -> Iterator[Sweep]:
     """Updates without gates. They change only the gauge, towards that of belief propagation."""
     model = no_terms(state.phys_dim)
-    return simple_update(state, model, tau=1, order=1, sweeps=sweeps, tolerance=tolerance)
+    return simple_update(
+        state, model, tau=1, order=1, sweeps=sweeps, tolerance=tolerance, resume=resume
+    )
 
 
 def balancing_cost(shape: StateShape) -> Cost:

@@ -11,16 +11,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.bond_layer import BondLayer, bond_layers_cost
 from tnsp_gpu.peps.cost import StateShape, answer_bytes
+from tnsp_gpu.peps.evolution import restored_sweep
 from tnsp_gpu.peps.gauge import balancing, no_terms
 from tnsp_gpu.peps.path_layer import PathLayer, centre_size, path_colours
 from tnsp_gpu.peps.pess import CORNERS, PESS
-from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
+from tnsp_gpu.peps.request import Contracted, MeasuringSweep, Request
 from tnsp_gpu.peps.stack import Stack, held_bytes, site_size
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.triangle_layer import TriangleLayer, TriangleStack, triangle_update_cost
+from tnsp_gpu.peps.triangle_layer import (
+    TriangleLayer,
+    TriangleStack,
+    triangle_layers,
+    triangle_update_cost,
+)
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.physics.observables import normalised
 from tnsp_gpu.tensor import Tensor, contract
@@ -50,13 +56,17 @@ def cost(shape: StateShape, request: Request) -> Cost:
     return Cost(flops * min(request.sweeps, 30), peak + answer_bytes(pairs, d))
 
 
-def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentSweep | Contracted]:
-    for sweep in balancing(state, request.sweeps, request.tolerance):
-        yield EnvironmentSweep(None, sweep.change)
+def contractions(
+    state: NetworkState, request: Request, resume: Snapshot | None = None
+) -> Iterator[MeasuringSweep | Contracted]:
+    sweep = None if resume is None else restored_sweep(state, resume)
+    for sweep in balancing(state, request.sweeps, request.tolerance, resume):
+        yield MeasuringSweep(None, sweep.change, sweep.snapshot)
 
+    assert sweep is not None
     stack = sweep._stack
     if isinstance(stack, TriangleStack):
-        layers = [TriangleLayer(stack, leg, no_terms(state.phys_dim)) for leg in ("up", "down")]
+        layers = triangle_layers(stack, no_terms(state.phys_dim))
         found = _on_triangles(stack, layers)
         found |= _across_triangles(stack, layers) if 2 in request.ranges else {}
     else:

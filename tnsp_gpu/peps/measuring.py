@@ -1,18 +1,20 @@
 """Measuring a state: choosing a method of contraction, and reading off its results."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from tnsp_gpu.backend import get_backend
-from tnsp_gpu.networks import Cost, Measurement, TooLargeError
+from tnsp_gpu.networks import Cost, Measurement, Snapshot, TooLargeError
 from tnsp_gpu.peps import boundary, ctmrg, exact, local
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.gauge import balanced, balancing_cost, is_skewed
-from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Method, Request
+from tnsp_gpu.peps.request import MeasuringSweep, Method, Request
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.physics import Lattice, Model
+from tnsp_gpu.physics import Model
 from tnsp_gpu.spelling import choose
 from tnsp_gpu.units import parse_bytes
 
@@ -64,22 +66,32 @@ def measure(
     chis = () if chi is None else (chi,)
     request = Request(tuple(model.pair_operators), distance, chis, sweeps, tolerance, memory)
     plan = plan_measurement(ctmrg.shape_with_symmetries(state), contraction, request)
-    *_, last = measurements(state, model, plan)
+    [last] = deque(measurements(state, model, plan), maxlen=1)
     assert isinstance(last, Measurement)
     return last
 
 
 def measurements(
-    state: NetworkState, model: Model, plan: MeasurementPlan
-) -> Iterator[EnvironmentSweep | Measurement]:
-    """Records of progress, with a measurement after each value of χ."""
+    state: NetworkState, model: Model, plan: MeasurementPlan, resume: Snapshot | None = None
+) -> Iterator[MeasuringSweep | Measurement]:
+    """Records of progress, with a measurement after each value of χ.
+
+    With a record's `snapshot()` as `resume`, it yields what followed that record.
+    """
     lattice = state.lattice
     state = state.astype(StateShape.of(state).in_double_precision().dtype)
-    if plan.contraction in _BALANCED_IF_SKEWED and is_skewed(state):
+    choice = [plan.contraction, *plan.request.chis]
+    if resume is not None and resume.values["choice"] != choice:
+        resume = None  # with other memory, "auto" or the default χ has come out differently
+    if resume is not None:
+        resume = _moved(resume, state.device)
+    elif plan.contraction in _BALANCED_IF_SKEWED and is_skewed(state):
         state = balanced(state)
-    for record in METHODS[plan.contraction].contractions(state, plan.request):
-        if not isinstance(record, Contracted):
-            yield record
+    records = METHODS[plan.contraction].contractions(state, plan.request, resume)
+    del resume
+    for record in records:
+        if isinstance(record, MeasuringSweep):
+            yield record._replace(snapshot=partial(_labelled, record.snapshot, choice))
             continue
         negativity = record.density_matrices.negativity()
         if plan.contraction == "exact" and negativity > _ROUNDING:
@@ -100,6 +112,16 @@ def measurements(
         )
 
 
+def _moved(snapshot: Snapshot, device: str) -> Snapshot:
+    tensors = {key: [t.to(device) for t in group] for key, group in snapshot.tensors.items()}
+    return Snapshot(snapshot.values, tensors)
+
+
+def _labelled(snapshot: Callable[[], Snapshot], choice: list[object]) -> Snapshot:
+    values, tensors = snapshot()
+    return Snapshot({**values, "choice": choice}, tensors)
+
+
 def plan_measurement(shape: StateShape, contraction: str, request: Request) -> MeasurementPlan:
     """Check the request, and settle the method and χ. `request.chis` may be empty."""
     contraction = choose(contraction, ("auto", *METHODS), "contraction")
@@ -108,7 +130,7 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
     if not request.tolerance > 0:
         raise ValueError(f"tolerance must be above 0, not {request.tolerance}")
     request.pairs(shape.lattice)  # refuses ranges and distances that the lattice lacks
-    suitable = _suitable(shape.lattice, contraction, request)
+    suitable = _suitable(shape, contraction, request)
 
     double = shape.in_double_precision()
     # Copies of the state: one with balanced bonds, and perhaps one in double precision.
@@ -119,6 +141,13 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
     if contraction == "auto":
         plans = _worth_trying(plans, request)
     fitting = [plan for plan in plans if plan.cost.peak_bytes <= request.memory]
+    if contraction == "auto" and shape.sector is not None:
+        fitting = [plan for plan in fitting if plan.cost.flops <= _AFFORDABLE_FLOPS]
+        if not fitting:
+            raise ValueError(
+                f"the state is projected on total Sz = {shape.sector:g}, and is too large to "
+                "contract exactly in reasonable time and memory; use contraction 'monte_carlo'"
+            )
     if not fitting:
         smallest = min(plans, key=lambda p: (p.contraction not in WITH_CHI, p.cost.peak_bytes))
         raise TooLargeError(
@@ -150,8 +179,16 @@ def _worth_trying(plans: list[MeasurementPlan], request: Request) -> list[Measur
     return list(by_name.values())
 
 
-def _suitable(lattice: Lattice, contraction: str, request: Request) -> list[str]:
-    objections = {name: method.objection(lattice, request) for name, method in METHODS.items()}
+def objection(shape: StateShape, contraction: str, request: Request) -> str | None:
+    """Why a method cannot answer this request, if it cannot."""
+    if shape.sector is not None and contraction != "exact":
+        return f"it cannot project the state on total Sz = {shape.sector:g}"
+    return METHODS[contraction].objection(shape.lattice, request)
+
+
+def _suitable(shape: StateShape, contraction: str, request: Request) -> list[str]:
+    lattice = shape.lattice
+    objections = {name: objection(shape, name, request) for name in METHODS}
     suitable = [name for name, objection in objections.items() if objection is None]
     if contraction == "auto":
         if not suitable:
@@ -160,9 +197,11 @@ def _suitable(lattice: Lattice, contraction: str, request: Request) -> list[str]
             )
         return suitable
     if contraction not in suitable:
-        fix = f"; use {' or '.join(map(repr, suitable))}" if suitable else ""
+        others = suitable if shape.sector is None else [*suitable, "monte_carlo"]
+        fix = f"; use {' or '.join(map(repr, others))}" if others else ""
+        subject = lattice if shape.sector is None else "this state"
         raise ValueError(
-            f"contraction {contraction!r} does not suit {lattice}: {objections[contraction]}{fix}"
+            f"contraction {contraction!r} does not suit {subject}: {objections[contraction]}{fix}"
         )
     return [contraction]
 
@@ -205,12 +244,14 @@ def _advice(shape: StateShape, plan: MeasurementPlan) -> str:
         if largest := _largest_chi(shape, plan.contraction, plan.request):
             return f"The largest chi that fits is {largest}."
         return "No chi fits; lower bond_dim, or allow more memory."
+    if shape.sector is not None:
+        return "Use contraction 'monte_carlo'."
     if plan.contraction == "exact":
         for request, remark in (
             (plan.request, "Use"),
             (replace(plan.request, distance=0), "Leave out distance and use"),
         ):
-            others = [repr(name) for name in _suitable(shape.lattice, "auto", request)[1:]]
+            others = [repr(name) for name in _suitable(shape, "auto", request)[1:]]
             if others:
                 return f"{remark} contraction {' or '.join(others)}, or a smaller bond_dim."
     return "Lower bond_dim, or allow more memory."

@@ -137,7 +137,7 @@ class PESS(NetworkState):
                 node = node.rename({"up": "up_a", "down": "down_a"})
                 node = node.expand(*(leg for leg in lattice.legs(site) if leg not in node.names))
             nodes.append(node.permute(*lattice.legs(site), "phys"))
-        return PEPS(lattice, tuple(nodes), self.bond_weights(), self.log_scale)
+        return PEPS(lattice, tuple(nodes), self.bond_weights(), self.log_scale, self.sector)
 
     def bond_weights(self) -> tuple[Tensor, ...]:
         """The weights of `as_peps()`, without merging any tensors."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Bond, DensityMatrices, Lattice
@@ -49,11 +49,16 @@ class Request:
         )
 
 
-class EnvironmentSweep(NamedTuple):
-    """Progress: one sweep of an iteration, or one row of a lattice."""
+class MeasuringSweep(NamedTuple):
+    """Progress: one sweep of an iteration, or one row of a lattice.
+
+    It holds the environment, so keep only the last.
+    """
 
     chi: int | None
     change: float | None
+    snapshot: Callable[[], Snapshot]
+    """Gives what `measurements` takes as `resume`, to go on after this sweep."""
 
 
 class Contracted(NamedTuple):
@@ -74,5 +79,6 @@ class Method(Protocol):
         """The peak exceeds `request.memory` only if the method cannot keep within it."""
 
     def contractions(
-        self, state: NetworkState, request: Request
-    ) -> Iterator[EnvironmentSweep | Contracted]: ...
+        self, state: NetworkState, request: Request, resume: Snapshot | None = None
+    ) -> Iterator[MeasuringSweep | Contracted]:
+        """The peak of `cost` allows for keeping the last `MeasuringSweep`."""

@@ -9,8 +9,9 @@ full weight of each of its bonds, so the wave function has one inverse weight on
 A site is then its own local environment, and no update has to scale its other legs.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -30,6 +31,14 @@ class Stack:
     weights: Tensor
     """Legs (bond, k)."""
 
+    @classmethod
+    def of(cls, lattice: Lattice, tensors: Sequence[Tensor]) -> Self:
+        """The inverse of `tensors`."""
+        return cls(lattice, assign_slots(lattice), *tensors)
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.sites, self.weights
+
     def environment(self, *active: str) -> list[str]:
         return [slot for slot in self.slots.names if slot not in active]
 
@@ -40,8 +49,10 @@ class Stack:
 
     def narrowed(self, width: int) -> "Stack":
         """Without the padding beyond `width`, once every bond has been truncated to it."""
-        sites = self.sites.select(dict.fromkeys(self.slots.names, slice(width)))
-        return replace(self, sites=sites, weights=self.weights.select({"k": slice(width)}))
+        if width >= self.weights.dim("k"):
+            return self
+        sites = self.sites.select(dict.fromkeys(self.slots.names, slice(width))).copy()
+        return replace(self, sites=sites, weights=self.weights.select({"k": slice(width)}).copy())
 
     def unpack(self, log_scale: float) -> PEPS:
         lattice, slots = self.lattice, self.slots

@@ -32,20 +32,27 @@ class TriangleStack:
     """For "up" and "down", legs (bond, a, b, c). Triangles are batched on the leg "bond"."""
     weights: Tensor
 
+    @classmethod
+    def of(cls, lattice: Lattice, tensors: Sequence[Tensor]) -> Self:
+        """The inverse of `tensors`."""
+        sites, up, down, weights = tensors
+        return cls(lattice, sites, {"up": up, "down": down}, weights)
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.sites, self.simplices["up"], self.simplices["down"], self.weights
+
     def fingerprint(self) -> tuple[Tensor, ...]:
         bra = self.sites.conj().rename({"phys": "phys*"})
         return self.weights, contract(self.sites, bra, output=("site", "phys", "phys*"))
 
     def narrowed(self, width: int) -> Self:
-        kept = slice(width)
-        return replace(
-            self,
-            sites=self.sites.select({"up": kept, "down": kept}),
-            simplices={
-                leg: s.select(dict.fromkeys(CORNERS, kept)) for leg, s in self.simplices.items()
-            },
-            weights=self.weights.select({"k": kept}),
+        if width >= self.weights.dim("k"):
+            return self
+        kept = dict.fromkeys(("up", "down", "k", *CORNERS), slice(width))
+        parts = (
+            t.select({leg: kept[leg] for leg in kept if leg in t.names}) for t in self.tensors()
         )
+        return self.of(self.lattice, [part.copy() for part in parts])
 
     def unpack(self, log_scale: float) -> PESS:
         count = self.lattice.site_count
@@ -230,12 +237,9 @@ class TriangleLayer:
         return Update(packed, norms, concatenate(discarded, "bond"))
 
 
-def triangle_layers(
-    state: PESS, model: Model, width: int
-) -> tuple[TriangleStack, list[TriangleLayer], float]:
+def triangle_layers(packed: TriangleStack, model: Model) -> list[TriangleLayer]:
     _require_nearest_neighbours(model)
-    packed, log_scale = pack_triangles(state, width)
-    return packed, [TriangleLayer(packed, leg, model) for leg in ("up", "down")], log_scale
+    return [TriangleLayer(packed, leg, model) for leg in ("up", "down")]
 
 
 def triangle_update_cost(shape: StateShape, model: Model, order: int) -> Cost:

@@ -1,25 +1,28 @@
 """The density matrices found so far, on the host, and the smaller ones that they contain."""
 
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.tensor import Tensor, stack
 
+Sites = tuple[int, ...]
 
+
+@dataclass(frozen=True)
 class Readings:
-    def __init__(self, lattice: Lattice) -> None:
-        self._lattice = lattice
-        self._matrices: dict[tuple[int, ...], NDArray[Any]] = {}
-        """By their sites, with all ket legs and then all bra legs."""
-        self._holders: dict[int, tuple[int, ...]] = {}
-        """For each site, the group that its own density matrix is traced from."""
+    _lattice: Lattice
+    _batches: tuple[tuple[list[Sites], NDArray[Any]], ...] = ()
+    """Groups of sites, and their matrices with all ket legs and then all bra legs."""
 
-    def add(self, row: int, found: Iterable[tuple[int | tuple[int, int], Tensor]]) -> None:
-        """Those of one strip, whose pairs and whose cells each leave the device together."""
+    def added(self, row: int, found: Iterable[tuple[int | tuple[int, int], Tensor]]) -> "Readings":
+        """With those of one strip, whose pairs and whose cells each leave the device together."""
         pairs: dict[tuple[int, ...], Tensor] = {}
         cells: dict[tuple[int, ...], Tensor] = {}
         count = self._lattice.sites_per_cell
@@ -31,12 +34,32 @@ class Readings:
                 )
             else:
                 pairs[key] = tensor
-        for groups in filter(None, (cells, pairs)):
-            arrays = stack(list(groups.values()), "group").numpy()
-            for sites, array in zip(groups, arrays, strict=True):
-                self._matrices[sites] = array
-                for site in sites:
-                    self._holders.setdefault(site, sites)
+        batches = (
+            (list(groups), stack(list(groups.values()), "group").numpy())
+            for groups in filter(None, (cells, pairs))
+        )
+        return Readings(self._lattice, (*self._batches, *batches))
+
+    def snapshot(self) -> Snapshot:
+        groups = [list(map(list, groups)) for groups, _ in self._batches]
+        tensors = [Tensor(arrays).named("reading") for _, arrays in self._batches]
+        return Snapshot({"readings": groups}, {"readings": tensors})
+
+    @classmethod
+    def restored(cls, lattice: Lattice, snapshot: Snapshot) -> Self:
+        stored = zip(snapshot.values["readings"], snapshot.tensors.get("readings", ()), strict=True)
+        return cls(lattice, tuple((list(map(tuple, groups)), t.numpy()) for groups, t in stored))
+
+    @cached_property
+    def _matrices(self) -> dict[Sites, NDArray[Any]]:
+        return {
+            s: m for groups, arrays in self._batches for s, m in zip(groups, arrays, strict=True)
+        }
+
+    @cached_property
+    def _holders(self) -> dict[int, Sites]:
+        """For each site, the group that its own density matrix is traced from."""
+        return {site: sites for sites in reversed(self._matrices) for site in sites}
 
     def of_site(self, site: int) -> NDArray[Any]:
         return self._reduced(self._holders[site], (site,))

@@ -14,19 +14,25 @@ def backwards(
 
     With `recompute`, only some are kept on the way out, and those between are made again.
     """
-    stride = _stride(count, recompute)
-    stored = [start]
-    for n in range((count - 1) // stride * stride):
-        if n % stride:
-            stored[-1] = step(stored[-1], n)
-        else:
-            stored.append(step(stored[-1], n))
-    for first in reversed(range(0, count, stride)):
-        length = min(stride, count - first)
-        for n in range(first, first + length - 1):
-            stored.append(step(stored[-1], n))
-        for _ in range(length):
-            yield stored.pop()
+    stored = {0: start}
+    for wanted in reversed(range(count)):
+        while wanted not in stored:
+            advance(stored, step, wanted, count, recompute)
+        yield stored.pop(wanted)
+
+
+def advance(
+    stored: dict[int, Value],
+    step: Callable[[Value, int], Value],
+    wanted: int,
+    count: int,
+    recompute: bool,
+) -> None:
+    """One step from the last of `stored` towards value number `wanted`."""
+    stride, last = _stride(count, recompute), max(stored)
+    stored[last + 1] = step(stored[last], last)
+    if last % stride and last < wanted - wanted % stride:
+        del stored[last]
 
 
 def most_stored(count: int, recompute: bool) -> int:

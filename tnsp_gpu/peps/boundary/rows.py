@@ -1,71 +1,104 @@
 """Going down the lattice with a boundary above and below, and reading off each strip."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
+from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.boundary.budget import Plan, plan_for
 from tnsp_gpu.peps.boundary.column import Column
 from tnsp_gpu.peps.boundary.fitting import Boundary, absorbed, empty_boundary
+from tnsp_gpu.peps.boundary.front import Front, Rows
 from tnsp_gpu.peps.boundary.placement import Pairs, Strip, strips_of
 from tnsp_gpu.peps.boundary.readings import Readings
-from tnsp_gpu.peps.boundary.replay import backwards
+from tnsp_gpu.peps.boundary.replay import advance
 from tnsp_gpu.peps.boundary.strip import densities
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.grid import Grid
-from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
+from tnsp_gpu.peps.request import Contracted, MeasuringSweep, Request
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.tensor import Tensor
-
-Rows = Sequence[Sequence[Tensor]]
 
 _TRANSPOSE = {"left": "up", "up": "left", "right": "down", "down": "right"}
 _FLIP = {"up": "down", "down": "up"}
 
 
-def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentSweep | Contracted]:
+def contractions(
+    state: NetworkState, request: Request, resume: Snapshot | None = None
+) -> Iterator[MeasuringSweep | Contracted]:
     """Each χ starts afresh: a start from the last would cost as much as the sweep it replaces."""
-    lattice, shape, grid = state.lattice, StateShape.of(state), Grid.of(state)
+    lattice, shape = state.lattice, StateShape.of(state)
+    if resume is None:
+        front = Front(Grid.of(state).cells, Readings(lattice))
+    else:
+        front = Front.restored(lattice, resume)
+    del resume
     strips = strips_of(lattice, request.pairs(lattice))
     cells = _whole_cells(lattice, strips)
-    for chi in request.chis:
-        plan, readings = plan_for(shape, request, chi), Readings(lattice)
-        for transposed in sorted({strip.transposed for strip in (*strips, *cells)}):
-            rows = _transposed(grid.cells) if transposed else grid.cells
-            tall = any(s.height == 2 for s in strips if s.transposed == transposed)
-            for row, aboves, below in _descent(rows, chi, plan, 2 if tall else 1):
-                for height, above in enumerate(aboves, 1):
-                    strip = Strip(transposed, row, height)
-                    if strip in strips or strip in cells:
-                        between = zip(*rows[row + 1 - height : row + 1], strict=True)
-                        columns = [
-                            Column(*parts, plan.width) for parts in zip(above, between, strict=True)
-                        ]
-                        pairs, whole = strips.get(strip, set()), cells.get(strip, set())
-                        readings.add(row, densities(columns, below, pairs, whole, plan.recompute))
-                        del columns
-                del above, aboves, below
-                yield EnvironmentSweep(chi, None)
+    orientations = sorted({strip.transposed for strip in (*strips, *cells)})
+    for chi in request.chis[front.finished :]:
+        plan = plan_for(shape, request, chi)
+        for transposed in orientations[front.descents :]:
+            descent = _Descent(front.cells, transposed, strips, cells, chi, plan)
+            done = front.descents + 1
+            while front.descents < done:
+                front = descent.advanced(front)
+                yield MeasuringSweep(chi, None, front.snapshot)
+        readings = front.readings
         yield Contracted(
             request.collect(lattice, state.phys_dim, readings.of_site, readings.of_pair), chi
         )
+        front = Front(front.cells, Readings(lattice), front.finished + 1)
 
 
-def _descent(
-    rows: Rows, chi: int, plan: Plan, height: int
-) -> Iterator[tuple[int, list[Boundary], Boundary]]:
-    """For each row, the boundaries above the last `height` rows, nearest first, and that below."""
+class _Descent:
+    """The work on one orientation of the lattice at one χ."""
 
-    def risen(boundary: Boundary, n: int) -> Boundary:
-        return absorbed(boundary, [cell.rename(_FLIP) for cell in rows[~n]], chi, plan.width)
+    def __init__(
+        self,
+        grid: Rows,
+        transposed: bool,
+        strips: dict[Strip, Pairs],
+        cells: dict[Strip, set[int]],
+        chi: int,
+        plan: Plan,
+    ) -> None:
+        self._rows, self._transposed = _transposed(grid) if transposed else grid, transposed
+        self._strips, self._cells, self._chi, self._plan = strips, cells, chi, plan
+        self._height = max((s.height for s in strips if s.transposed == transposed), default=1)
 
-    aboves = [empty_boundary(rows[0])]
-    belows = backwards(aboves[0], risen, len(rows), plan.recompute)
-    for row in range(len(rows)):
+    def advanced(self, front: Front) -> Front:
+        """With one more row in the boundary below, or else with one more row measured."""
+        rows, row = self._rows, front.row
+        belows, depth = dict(front.belows) or {0: empty_boundary(rows[0])}, len(rows) - 1 - row
+        if depth not in belows:
+            advance(belows, self._risen, depth, len(rows), self._plan.recompute)
+            return front._replace(belows=list(belows.items()))
         if row:
-            del aboves[1:]
-            aboves = [absorbed(aboves[0], rows[row - 1], chi, plan.width), *aboves][:height]
-        yield row, aboves, next(belows)
+            above = absorbed(front.aboves[0], rows[row - 1], self._chi, self._plan.width)
+        else:
+            above = empty_boundary(rows[0])
+        aboves, below = [above, *front.aboves][: self._height], belows.pop(depth)
+        readings = front.readings
+        for height, above in enumerate(aboves, 1):
+            readings = self._read(Strip(self._transposed, row, height), above, below, readings)
+        if not depth:
+            return Front(front.cells, readings, front.finished, front.descents + 1)
+        return front._replace(
+            readings=readings, row=row + 1, aboves=aboves[:1], belows=list(belows.items())
+        )
+
+    def _risen(self, boundary: Boundary, depth: int) -> Boundary:
+        row = [cell.rename(_FLIP) for cell in self._rows[~depth]]
+        return absorbed(boundary, row, self._chi, self._plan.width)
+
+    def _read(self, strip: Strip, above: Boundary, below: Boundary, readings: Readings) -> Readings:
+        pairs, whole = self._strips.get(strip, set()), self._cells.get(strip, set())
+        if not pairs and not whole:
+            return readings
+        last = strip.last_row
+        between = zip(*self._rows[last + 1 - strip.height : last + 1], strict=True)
+        columns = [Column(*parts, self._plan.width) for parts in zip(above, between, strict=True)]
+        return readings.added(last, densities(columns, below, pairs, whole, self._plan.recompute))
 
 
 def _transposed(rows: Rows) -> Rows:

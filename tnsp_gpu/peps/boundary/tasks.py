@@ -45,9 +45,9 @@ class Descent:
 
     def tasks(self, strips: dict[int, Pairs], has_line: bool) -> Iterator[Task]:
         """`strips` has, by height, a sample of the pairs in a strip."""
-        steady, tallest = len(self._profiles) - 1, max(strips)
+        steady = len(self._profiles) - 1
         for depth, count in Counter(min(n, steady) for n in range(self.rows - 1)).items():
-            yield self._fit(depth, count, tallest)
+            yield self._fit(depth, count)
         for height, pairs in strips.items():
             alike: dict[tuple[int, int], list[int]] = {}
             for top in range(self.rows - height + 1):
@@ -55,9 +55,9 @@ class Descent:
                 alike.setdefault(depths, []).append(top)
             sites = _OpenSites.of(pairs, has_line and height == 1)
             for tops in alike.values():
-                yield self._strip(tops[0], len(tops), height, tallest, sites)
+                yield self._strip(tops[0], len(tops), height, sites)
 
-    def _fit(self, depth: int, count: int, tallest: int) -> Task:
+    def _fit(self, depth: int, count: int) -> Task:
         old, new = self._profile(depth), self._profile(depth + 1)
         steps = tuple(step(*sizes, fitted=True) for sizes in self._middle(old, new, depth, 1))
         blocks = sum(map(mul, old, new)) * self.across**2
@@ -66,8 +66,8 @@ class Descent:
 
         # Going up, it is made beside all that came before; going down, beside those still to come.
         rising = self._stored[depth + count]
-        most = max(rising, self._boundaries(depth, tallest)[0])
-        least = min(most, self._fewest + tallest * self._size(depth + count))
+        most = max(rising, self._boundaries(depth)[0])
+        least = min(most, self._fewest + 2 * self._size(depth + count))
         products = SWEEPS * steps[0].products * self._full_columns(old, new) * count
         each = SWEEPS * (len(steps[0].stages) - 2)
         return Task(
@@ -78,7 +78,7 @@ class Descent:
             shapes=each * self._kinds_of_column,
         )
 
-    def _strip(self, top: int, count: int, height: int, tallest: int, sites: "_OpenSites") -> Task:
+    def _strip(self, top: int, count: int, height: int, sites: "_OpenSites") -> Task:
         above, below = self._profile(top), self._profile(self.rows - height - top)
         middle = self._middle(above, below, top, height)
         (plain, *steps), *mirrored = (self._strip_steps(*sizes, sites) for sizes in middle)
@@ -88,7 +88,7 @@ class Descent:
         carried = (1 + d * d * sites.carried) * max(blocks)
         stored = sum(blocks) * (1 + d * d * len(sites.seconds) * keeps)
         fewest = min(sum(blocks), most_stored(self.columns, recompute=True) * max(blocks))
-        most, least = self._boundaries(top + height - 1, tallest)
+        most, least = self._boundaries(top + height - 1)
 
         columns = self._full_columns(above, below) * count
         products = sum(each.products for each in steps) * columns
@@ -112,9 +112,9 @@ class Descent:
             steps.append(cell_step(bonds, cells[0]))
         return steps
 
-    def _boundaries(self, row: int, tallest: int) -> tuple[int, int]:
+    def _boundaries(self, row: int) -> tuple[int, int]:
         """The elements of those that are held while `row` is measured."""
-        above = sum(self._size(max(row - n, 0)) for n in range(tallest))
+        above = self._size(row) + self._size(max(row - 1, 0))  # the last record holds that one
         below = self._stored[self.rows - row]
         return above + below, above + min(below, self._fewest)
 

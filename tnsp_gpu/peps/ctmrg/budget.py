@@ -55,6 +55,7 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
     def peak(formed: bool, slice_bytes: int, slices: int) -> int:
         # A pair of projectors for each place, and the blocks of one cut.
         sweeping = 2 * places * edge + 10 * block + in_slices(row, row // phys, width, slice_bytes)
+        sweeping += places * (edge + chi * chi) + subspaces  # what the last record holds
         sweeping += 3 * corner * (formed and not shape.is_c4v)
         carried = d * d if request.distance > 1 else 1
         reading = max(

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.grid import SIDES, Cell, Grid
 from tnsp_gpu.tensor import Tensor, contract, svd
 from tnsp_gpu.tensor.dtypes import DTypeLike
@@ -53,6 +54,26 @@ class UnitCell:
         }
         tensors = {cell: given[cell] for cell in representatives.values()}
         return cls((rows, columns), tensors, representatives, rotations)
+
+    def snapshot(self) -> Snapshot:
+        values = {
+            "shape": list(self.shape),
+            "representatives": [[*cell, *source] for cell, source in self.representatives.items()],
+            "cells": list(map(list, self.tensors)),
+            "rotated": list(map(list, self.rotations)),
+        }
+        tensors = {"cells": [*self.tensors.values()], "rotated": [*self.rotations.values()]}
+        return Snapshot(values, tensors)
+
+    @classmethod
+    def restored(cls, snapshot: Snapshot) -> Self:
+        values = snapshot.values
+        tensors, rotations = (
+            dict(zip(map(tuple, values[key]), snapshot.tensors.get(key, ()), strict=True))
+            for key in ("cells", "rotated")
+        )
+        representatives = {(r, c): (row, column) for r, c, row, column in values["representatives"]}
+        return cls(tuple(values["shape"]), tensors, representatives, rotations)
 
     def at(self, row: int, column: int) -> Cell:
         """The representative of any position in the plane."""

@@ -8,11 +8,12 @@ C3 ─── E3 ─── C2
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.ctmrg.cell import UnitCell
 from tnsp_gpu.peps.ctmrg.strip import SLICE_BYTES, Strip
 from tnsp_gpu.peps.grid import SIDES, Cell
@@ -22,6 +23,7 @@ Place = tuple[int, Cell]
 """A side or corner, from 0 to 3, and the representative cell that it belongs to."""
 
 _BOUNDARY_FIELD = 0.8
+_PARTS = ("corners", "edges", "subspaces")
 
 
 @dataclass
@@ -55,12 +57,39 @@ class Environment:
                 edges[side, position] = edge / edge.norm()
         return cls(cell, dict.fromkeys(edges, unit), edges)
 
+    def copy(self) -> Self:
+        """One that shares the tensors, and that sweeps of this one leave alone."""
+        corners, edges, subspaces = map(dict, self._parts())
+        return replace(self, corners=corners, edges=edges, subspaces=subspaces)
+
+    def snapshot(self) -> Snapshot:
+        """Without the cell. A tensor that stands in several places is stored once."""
+        values, tensors = {}, {}
+        for name, part in zip(_PARTS, self._parts(), strict=True):
+            tensors[name], numbers = _distinct(part)
+            values[name] = [[side, *cell, numbers[side, cell]] for side, cell in part]
+        return Snapshot(values, tensors)
+
+    @classmethod
+    def restored(cls, cell: UnitCell, snapshot: Snapshot) -> Self:
+        values, tensors = snapshot
+        corners, edges, subspaces = (
+            {(side, (r, c)): tensors[name][number] for side, r, c, number in values[name]}
+            for name in _PARTS
+        )
+        return cls(cell.astype(tensors["edges"][0].dtype), corners, edges, subspaces=subspaces)
+
     def convert(self, cell: UnitCell) -> None:
         """Go on in the precision of `cell`."""
-        self.cell = cell
-        for tensors in (self.corners, self.edges, self.subspaces):
-            for place, tensor in tensors.items():
-                tensors[place] = tensor.astype(cell.dtype)
+        if cell.dtype != self.cell.dtype:
+            self.cell = cell
+            for part in self._parts():
+                tensors, numbers = _distinct(part)
+                tensors = [tensor.astype(cell.dtype) for tensor in tensors]
+                part.update({place: tensors[number] for place, number in numbers.items()})
+
+    def _parts(self) -> tuple[dict[Place, Tensor], ...]:
+        return self.corners, self.edges, self.subspaces
 
     def corner(self, number: int, cell: Cell) -> Tensor:
         return self.corners[number % 4, cell]
@@ -100,6 +129,13 @@ class Environment:
                 ring = contract(self.wall(side, position), facing.rename(names))
                 found.append(ring / ring.trace({"ket": "far ket", "bra": "far bra"}))
         return found
+
+
+def _distinct(part: dict[Place, Tensor]) -> tuple[list[Tensor], dict[Place, int]]:
+    """Each tensor once, and which of them stands in each place."""
+    by_identity = {id(tensor): tensor for tensor in part.values()}
+    numbers = {identity: number for number, identity in enumerate(by_identity)}
+    return list(by_identity.values()), {place: numbers[id(t)] for place, t in part.items()}
 
 
 def _tilt(size: int, strength: float) -> np.ndarray[tuple[int, ...], np.dtype[np.float64]]:

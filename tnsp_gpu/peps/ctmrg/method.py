@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.ctmrg.budget import plan_budget
 from tnsp_gpu.peps.ctmrg.cell import UnitCell
@@ -11,7 +11,7 @@ from tnsp_gpu.peps.ctmrg.readout import Readout, can_read
 from tnsp_gpu.peps.ctmrg.spectrum import correlation_length
 from tnsp_gpu.peps.gauge import balanced, is_skewed
 from tnsp_gpu.peps.grid import Grid
-from tnsp_gpu.peps.request import Contracted, EnvironmentSweep, Request
+from tnsp_gpu.peps.request import Contracted, MeasuringSweep, Request
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice
 
@@ -29,10 +29,14 @@ def cost(shape: StateShape, request: Request) -> Cost:
     return Cost(sum(each.flops for each in costs), max(each.peak_bytes for each in costs))
 
 
-def contractions(state: NetworkState, request: Request) -> Iterator[EnvironmentSweep | Contracted]:
-    lattice, iteration = state.lattice, Iteration(_unit_cell(state))
+def contractions(
+    state: NetworkState, request: Request, resume: Snapshot | None = None
+) -> Iterator[MeasuringSweep | Contracted]:
+    lattice = state.lattice
+    iteration = Iteration(_unit_cell(state)) if resume is None else Iteration.restored(resume)
+    del resume
     shape = _refined(StateShape.of(state), iteration.environment.cell)
-    for chi in request.chis:
+    for chi in request.chis[iteration.finished :]:
         budget = plan_budget(shape, request, chi)
         iteration.environment.slice_bytes = budget.slice_bytes
         converged = yield from iteration.converge(
