@@ -1,7 +1,7 @@
 // The structures that the kernels take by value. tnsp_gpu/backend/cuda/layouts.py fills them.
 // Axes are listed fastest first, strides count bytes, and a volume is below 2^31.
 
-enum : int { MAX_AXES = 16, MAX_FACTORS = 8, TILE = 32, TILE_ROWS = 8 };
+enum : int { MAX_AXES = 16, MAX_FACTORS = 8, MAX_COLUMNS = 256, TILE = 32, TILE_ROWS = 8 };
 
 // Several axes that act as one index.
 struct Axes {

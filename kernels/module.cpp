@@ -12,6 +12,7 @@ namespace tnsp {
 PyObject* python_contract(PyObject*, PyObject*);
 PyObject* python_plan_contraction(PyObject*, PyObject*);
 PyObject* python_jacobi_svd(PyObject*, PyObject*);
+PyObject* python_orthonormalise(PyObject*, PyObject*);
 
 namespace {
 
@@ -104,6 +105,9 @@ PyMethodDef methods[] = {
     {"jacobi_svd", python_jacobi_svd, METH_VARARGS,
      "jacobi_svd(matrices, u, s, vh, threads, instruction_set=None, /)\n--\n\n"
      "Fill in the thin SVD of a stack of tall matrices, and return whether it converged."},
+    {"orthonormalise", python_orthonormalise, METH_VARARGS,
+     "orthonormalise(source, target, threads, instruction_set=None, /)\n--\n\n"
+     "Fill in orthonormal columns that span those of each matrix of a stack."},
     {"plan_contraction", python_plan_contraction, METH_VARARGS,
      "plan_contraction(batch, rows, inner, columns, type, instruction_set=None, /)\n--\n\n"
      "A plan from four tuples of (size, left stride, right stride), or None without a kernel."},

@@ -74,4 +74,4 @@ def test_a_kernel_that_computes_wrongly_is_switched_off(new_card, monkeypatch, c
     monkeypatch.setattr("cupy.RawKernel.__call__", lambda *arguments: None)
     card, array = new_card(cutensor="off"), np.arange(40000.0).reshape(100, 400)
     np.testing.assert_array_equal(card.copy(card.from_host(array).T).get(), array.T)
-    assert caplog.text.count("a test came out wrong") == 2
+    assert caplog.text.count("a test came out wrong") == 3

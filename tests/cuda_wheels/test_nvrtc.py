@@ -8,7 +8,7 @@ from tnsp_gpu.backend.cuda.sources import OPTIONS, kernel_source
 
 FLOATING = ["float32", "float64", "complex64", "complex128"]
 KERNELS = [("permute", dtype) for dtype in ("bool", "int32", "int64", *FLOATING)]
-KERNELS += [("scale", dtype) for dtype in FLOATING]
+KERNELS += [(name, dtype) for name in ("scale", "orthonormalise") for dtype in FLOATING]
 
 
 def compiled(source, architecture):
@@ -37,6 +37,6 @@ def test_python_and_cuda_agree_on_the_layouts(cupy):
     facts = {
         "sizeof(Permutation)": layouts.PERMUTATION.itemsize,
         "sizeof(Scaling)": layouts.SCALING.itemsize,
-    } | {name: getattr(layouts, name) for name in ("MAX_AXES", "MAX_FACTORS", "TILE", "TILE_ROWS")}
+    } | {name: getattr(layouts, name) for name in ("MAX_AXES", "MAX_FACTORS", "MAX_COLUMNS", "TILE", "TILE_ROWS")}
     assertions = "".join(f"static_assert({name} == {value});\n" for name, value in facts.items())
     assert compiled(kernel_source("permute", np.dtype(float)) + assertions, 80)[0]

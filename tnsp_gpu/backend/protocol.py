@@ -148,6 +148,12 @@ class Backend(Hashable, Protocol):
     def qr(self, matrices: Array) -> tuple[Array, Array]:
         """Thin q, r."""
 
+    def orthonormalise(self, matrices: Array) -> Array:
+        """Columns that span those of each tall matrix, and are orthonormal or zero.
+
+        Unlike the others here, this need not check its input, so it need not wait for the device.
+        """
+
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         """Ascending eigenvalues, and eigenvectors in columns, from the lower triangle."""
 
@@ -166,6 +172,9 @@ class Backend(Hashable, Protocol):
 
     memory_limit: int | None
     """The most bytes that the process may hold on this device; None for all that is free."""
+
+    working_bytes: int
+    """The size of operand that repays the cost of a call, and is still worked on at full speed."""
 
     def available_memory(self) -> int:
         """The bytes that can still be allocated, within `memory_limit`."""

@@ -2,6 +2,8 @@
 
 import os
 import sys
+import time
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -19,6 +21,7 @@ _SIZE_VARIABLES = (
     "MV2_COMM_WORLD_SIZE",
     "SLURM_STEP_NUM_TASKS",
 )
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 2e-5, 0.02
 
 
 class Ranks:
@@ -36,6 +39,13 @@ class Ranks:
     def gather(self, value: T) -> list[T]:
         """The values of all ranks, on every rank."""
         return [value]
+
+    def exchange(self, parcels: Sequence[T]) -> list[T]:
+        """Hand parcel n to rank n, and return those that came, in the order of their senders."""
+        return list(parcels)
+
+    def wait(self) -> None:
+        """Until all ranks are here. Unlike the other calls, this leaves the core to others."""
 
     def sum(self, array: NDArray[Any]) -> NDArray[Any]:
         """The sum over all ranks, on every rank."""
@@ -62,7 +72,17 @@ class _MpiRanks(Ranks):
         return received
 
     def gather(self, value: T) -> list[T]:
+        self.wait()  # spinning would also shut out signal handlers
         return list(self._world.allgather(value))
+
+    def exchange(self, parcels: Sequence[T]) -> list[T]:
+        return list(self._world.alltoall(list(parcels)))
+
+    def wait(self) -> None:
+        arrival, pause = self._world.Ibarrier(), _SHORTEST_PAUSE
+        while not arrival.Test():
+            time.sleep(pause)
+            pause = min(1.2 * pause, _LONGEST_PAUSE)
 
     def sum(self, array: NDArray[Any]) -> NDArray[Any]:
         own = np.asarray(array, order="C")

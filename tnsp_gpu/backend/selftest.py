@@ -227,6 +227,14 @@ def _qr(s: Sample) -> Pairs:
         yield _orthonormal(q)
 
 
+def _orthonormalise(s: Sample) -> Pairs:
+    for shape in ((1, 5, 5), (19, 12, 5), (4, 40, 1)):
+        a = s.draw(*shape)
+        q = s.down(s.backend.orthonormalise(s.up(a)))
+        yield q @ (_adjoint(q) @ a), a
+        yield _orthonormal(q)
+
+
 def _eigh(s: Sample) -> Pairs:
     for shape in _SQUARE_STACKS:
         a = s.draw(*shape)
@@ -294,5 +302,5 @@ CHECKS: tuple[tuple[Callable[[Sample], Pairs], tuple[str, ...]], ...] = (
     *((check, ("bool", *NUMERIC)) for check in (_transfer, _permutation)),
     *((check, NUMERIC) for check in (_indexing, _reduction, _scale, _contraction)),
     *((check, FLOATING) for check in (_elementwise, _norm, _svd, _qr, _eigh, _eig)),
-    *((check, FLOATING) for check in (_cholesky, _solve, _expm, _refusals)),
+    *((check, FLOATING) for check in (_orthonormalise, _cholesky, _solve, _expm, _refusals)),
 )

@@ -65,6 +65,20 @@ class Model:
         return not any(h.imag.any() for h in (self.site_operator, *self.pair_operators.values()))
 
     @property
+    def conserves_sz(self) -> bool:
+        """Whether no term changes the total Sz."""
+        levels = np.arange(self.dimension)
+        totals = np.add.outer(levels, levels).ravel()
+        blocks = [
+            (self.site_operator, levels),
+            *((h, totals) for h in self.pair_operators.values()),
+        ]
+        return not any(
+            (np.abs(h[np.not_equal.outer(labels, labels)]) > 1e-14 * np.abs(h).max()).any()
+            for h, labels in blocks
+        )
+
+    @property
     def energy_scale(self) -> float:
         """The width of the widest spectrum on one bond: 1 for the spin-1/2 Heisenberg model.
 

@@ -3,10 +3,13 @@
 // With REAL_THREADS every thread of a block is a thread of the system, and __syncthreads is a
 // barrier. Without it, which is far faster, they are coroutines that take turns between barriers.
 
+#include <cmath>
 #include <cstddef>
 #include <cstring>
 #include <utility>
 #include <vector>
+
+using std::sqrt;
 
 struct dim3 {
     unsigned x, y, z;

@@ -14,6 +14,9 @@ def jacobi_svd(
     instruction_set: str | None = None,
     /,
 ) -> bool: ...
+def orthonormalise(
+    source: NDArray[Any], target: NDArray[Any], threads: int, instruction_set: str | None = None, /
+) -> None: ...
 def plan_contraction(
     batch: tuple[tuple[int, int, int], ...],
     rows: tuple[tuple[int, int, int], ...],

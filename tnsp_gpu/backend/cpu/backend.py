@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.backend.cpu import arrays, contraction, linalg, memory, threads
+from tnsp_gpu.backend.cpu import arrays, contraction, gram_schmidt, linalg, memory, threads
 from tnsp_gpu.backend.cpu.permute import kernel_name
 from tnsp_gpu.backend.cpu.recycling import without_spares
 from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
@@ -25,12 +25,14 @@ class CpuBackend:
 
     device = "cpu"
     memory_limit: int | None = None
+    working_bytes = 1 << 21
 
     copy = staticmethod(arrays.copy)
     reshape = staticmethod(arrays.reshape)
     plan_contraction = staticmethod(contraction.plan_contraction)
     svd = staticmethod(without_spares(linalg.svd))
     qr = staticmethod(without_spares(linalg.qr))
+    orthonormalise = staticmethod(without_spares(gram_schmidt.orthonormalise))
     eigh = staticmethod(without_spares(linalg.eigh))
     eig = staticmethod(without_spares(linalg.eig))
     cholesky = staticmethod(without_spares(linalg.cholesky))

@@ -58,6 +58,8 @@ def _on_card(
 class CudaBackend:
     """See `Backend` for what each method does."""
 
+    working_bytes = 1 << 28  # an estimate
+
     def __init__(self, index: int, settings: Settings) -> None:
         self.device = f"cuda:{index}"
         self._index = index
@@ -221,6 +223,13 @@ class CudaBackend:
     @_on_card
     def qr(self, matrices: Array) -> tuple[Array, Array]:
         return self._solvers.qr(matrices)
+
+    @_on_card
+    def orthonormalise(self, matrices: Array) -> Array:
+        result = self._kernels.orthonormalise(
+            matrices if matrices.flags.c_contiguous else self.copy(matrices)
+        )
+        return self._solvers.qr(matrices)[0] if result is None else result
 
     @_on_card
     def eigh(self, matrices: Array) -> tuple[Array, Array]:

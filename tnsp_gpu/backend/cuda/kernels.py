@@ -12,7 +12,7 @@ from tnsp_gpu.backend.cuda.sources import OPTIONS, kernel_source
 from tnsp_gpu.backend.protocol import Array, DType, Shape
 
 _FEWEST_PERMUTED = 1 << 14  # an estimate: a smaller array is copied within the time of a launch
-_SCALE_THREADS = 256
+_WARP, _BLOCK_THREADS = 32, 256
 _MOST_BLOCKS = 1 << 16  # enough to fill any card; the kernels loop over the rest
 
 
@@ -22,7 +22,7 @@ class Kernels:
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._compiled: dict[tuple[str, DType], Any] = {}
-        self.working = {"permute", "scale"}
+        self.working = {"permute", "scale", "orthonormalise"}
         self._probe()
 
     def permute(self, array: Array) -> "Array | None":
@@ -42,6 +42,16 @@ class Kernels:
                 return None
         return result.transpose([order.index(axis) for axis in range(array.ndim)])
 
+    def orthonormalise(self, matrices: Array) -> "Array | None":
+        """Of a contiguous stack."""
+        count, rows, columns = matrices.shape
+        if "orthonormalise" not in self.working or columns > layouts.MAX_COLUMNS:
+            return None
+        block = (min(-(-rows // _WARP) * _WARP, _BLOCK_THREADS),)
+        return self._launch(
+            "orthonormalise", count, block, matrices, *map(np.int32, matrices.shape)
+        )
+
     def _tiled(self, array: Array) -> "Array | None":
         launch = layouts.permutation_launch(array.shape, array.strides, array.dtype.itemsize)
         if launch is None or "permute" not in self.working:
@@ -55,9 +65,9 @@ class Kernels:
         if launch is None:
             return None
         unused = [factors[0]] * (layouts.MAX_FACTORS - len(factors))
-        blocks = -(-launch.work // _SCALE_THREADS)
+        blocks = -(-launch.work // _BLOCK_THREADS)
         arguments = (launch.layout, *factors, *unused)
-        return self._launch("scale", blocks, (_SCALE_THREADS,), array, *arguments)
+        return self._launch("scale", blocks, (_BLOCK_THREADS,), array, *arguments)
 
     def _launch(
         self, name: str, blocks: int, block: Shape, source: Array, *arguments: object
@@ -80,11 +90,14 @@ class Kernels:
         weights = [np.arange(5.0).reshape(1, 5, 1), np.arange(7.0).reshape(1, 1, 7) - 1j]
         array = cupy.asarray(host)
         scaled = self.scale(array, [cupy.asarray(weight) for weight in weights])
+        columns = np.array([[[3, 7], [4j, 1j], [0, 0]]])
+        basis = self.orthonormalise(cupy.asarray(columns))
         for name, result, expected in (
+            ("orthonormalise", basis, np.array([[[0.6, 0.8], [0.8j, -0.6j], [0, 0]]])),
             ("permute", self._tiled(array.transpose(2, 0, 1)), host.transpose(2, 0, 1)),
             ("scale", scaled, host * weights[0] * weights[1]),
         ):
-            if result is not None and not np.array_equal(result.get(), expected):
+            if result is not None and not np.allclose(result.get(), expected, 1e-14, 1e-14):
                 self._switch_off(name, "a test came out wrong")
 
     def _switch_off(self, name: str, cause: str) -> None:

@@ -13,6 +13,7 @@ from tnsp_gpu.backend.protocol import Shape
 # These mirror kernels/layouts.cuh.
 MAX_AXES = 16
 MAX_FACTORS = 8
+MAX_COLUMNS = 256
 TILE = 32
 TILE_ROWS = 8
 
