@@ -1,0 +1,128 @@
+"""The Markov chains of a run, shared out over ranks and cut into batches.
+
+A block of chains draws each sweep's random numbers from a stream of its own. So a chain's history
+depends on neither the ranks nor the batches, and a seed and a sweep's number are all to save.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tnsp_gpu.backend.ranks import Ranks
+from tnsp_gpu.peps.sampling.boundary import Boundary
+from tnsp_gpu.peps.sampling.moves import move
+from tnsp_gpu.peps.sampling.sheet import Batch, Sheet
+from tnsp_gpu.peps.sampling.start import first_spins
+
+BLOCK = 8
+TRUSTED_MISMATCH = 0.02
+"""Above this mean, the truncation of the amplitudes may bias a result."""
+
+_UNRELATED = 0.5
+
+
+class SamplingError(ArithmeticError):
+    """The chains give nothing that could be averaged."""
+
+
+def require_amplitudes(mismatch: NDArray[Any], sector: float | None, chi: int) -> None:
+    """`mismatch` is that of a `Reading`, for all chains."""
+    if not np.median(mismatch) < _UNRELATED:
+        place = "" if sector is None else f" with total Sz = {sector:g}"
+        other = "start" if sector is None else "sector or start"
+        raise SamplingError(
+            f"the chains found no configuration{place} whose amplitude differs from zero by more "
+            f"than its error at chi = {chi}; choose another {other}, or raise chi"
+        )
+
+
+def require_movement(changes: NDArray[Any], remedy: str) -> None:
+    if not changes.any():
+        raise SamplingError(
+            f"none of the {len(changes)} chains ever moved, so there is nothing to average: the "
+            f"state is close to a single configuration. {remedy}"
+        )
+
+
+class Moved(NamedTuple):
+    """A batch after its sweep."""
+
+    chains: slice
+    batch: Batch
+    spins: NDArray[np.int8]
+    changes: NDArray[np.int64]
+    left: list[Boundary]
+
+
+@dataclass(frozen=True)
+class Chains:
+    count: int
+    """Like `batch_size`, a multiple of BLOCK."""
+    batch_size: int
+    sector: float | None
+    seed: tuple[int, ...]
+    ranks: Ranks
+
+    @property
+    def own(self) -> range:
+        """The chains of this rank."""
+        blocks, rank, size = self.count // BLOCK, self.ranks.rank, self.ranks.size
+        return range(blocks * rank // size * BLOCK, blocks * (rank + 1) // size * BLOCK)
+
+    def start(self, probabilities: NDArray[np.float64]) -> NDArray[np.int8]:
+        def draw(generator: "np.random.Generator") -> NDArray[Any]:
+            return generator.logistic(size=(BLOCK, len(probabilities)))
+
+        return self.of_all(
+            [
+                first_spins(probabilities, self.sector, self._drawn(chains, 0, draw))
+                for chains in self._batches()
+            ]
+        )
+
+    def moved(self, sheet: Sheet, spins: NDArray[np.int8], sweep: int) -> Iterator[Moved]:
+        """This rank's chains after sweep number `sweep`, from 1. `spins` has those of all ranks."""
+        shape = (BLOCK, len(sheet.lattice.bonds), sheet.nodes[0].dim("phys") ** 2)
+
+        def draw(generator: "np.random.Generator") -> NDArray[Any]:
+            return generator.standard_exponential(shape, np.float32)
+
+        for chains in self._batches():
+            batch = Batch(sheet, spins[chains])
+            changes, left = move(batch, self._drawn(chains, sweep, draw), self.sector is not None)
+            yield Moved(chains, batch, batch.host_spins(), changes.numpy(), left)
+
+    def advanced(
+        self, sheet: Sheet, spins: NDArray[np.int8], sweep: int
+    ) -> tuple[NDArray[np.int8], NDArray[np.int64]]:
+        """The spins of all chains after a sweep, and how often each chain changed."""
+        found = []
+        for moved in self.moved(sheet, spins, sweep):
+            moved.left.clear()
+            found.append((moved.spins, moved.changes))
+        return self.of_all([f[0] for f in found]), self.of_all([f[1] for f in found])
+
+    def of_all(self, pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        """From an array for each of this rank's batches, one with a row for every chain."""
+        return np.concatenate([piece for sent in self.ranks.gather(pieces) for piece in sent])
+
+    def _batches(self) -> list[slice]:
+        """Of nearly equal sizes, since a small last one would cost as many calls as the others."""
+        start, blocks = self.own.start, len(self.own) // BLOCK
+        count = -(-len(self.own) // self.batch_size)
+        return [
+            slice(start + blocks * n // count * BLOCK, start + blocks * (n + 1) // count * BLOCK)
+            for n in range(count)
+        ]
+
+    def _drawn(
+        self, chains: slice, sweep: int, draw: Callable[["np.random.Generator"], NDArray[Any]]
+    ) -> NDArray[Any]:
+        streams = (
+            np.random.SeedSequence(self.seed[0], spawn_key=(*self.seed[1:], block, sweep))
+            for block in range(chains.start // BLOCK, chains.stop // BLOCK)
+        )
+        return np.concatenate([draw(np.random.default_rng(stream)) for stream in streams])

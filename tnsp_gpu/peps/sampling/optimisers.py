@@ -1,0 +1,51 @@
+"""From samples to the direction of the next step, which the rate then scales.
+
+Every site tensor has norm 1. `residuals` are the local energies less their mean, in the scale of
+the Jacobian's rows and in units of the model's energy scale.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+
+from tnsp_gpu.peps.sampling.jacobian import PARAMETER, Jacobian, flattened, unflattened
+from tnsp_gpu.peps.sampling.sheet import CHAIN
+from tnsp_gpu.tensor import Tensor, random
+from tnsp_gpu.tensor.sampling import Seed
+from tnsp_gpu.tensor.systems import solve_shifted
+
+DEFAULT_RATES = {"sr": 0.1, "sign": 0.005}
+
+_SHIFT = 1e-3
+_MOMENTUM = 0.9
+
+
+def reconfigured(jacobian: Jacobian, residuals: NDArray[Any], previous: Tensor | None) -> Tensor:
+    """Stochastic reconfiguration: the change of the parameters that best mimics imaginary time.
+
+    It minimises |J x − residuals|² + shift |x − momentum × previous|², so what these samples leave
+    open follows the earlier ones (Goldshlager, Abrahamsen and Lin, arXiv:2401.10190).
+    """
+    if previous is not None:
+        previous = previous.astype(jacobian.dtype) * _MOMENTUM
+        residuals = residuals - jacobian.times(previous)
+    if jacobian.samples < jacobian.parameters:
+        right_side = Tensor(residuals, CHAIN, device=jacobian.device)
+        solution = solve_shifted(jacobian.sample_gram(), right_side, _SHIFT)
+        direction = jacobian.adjoint_times(solution.numpy())
+    else:
+        force = jacobian.adjoint_times(residuals)
+        direction = solve_shifted(jacobian.parameter_gram(), force, _SHIFT).astype(jacobian.dtype)
+    return direction if previous is None else direction + previous
+
+
+def random_signs(
+    jacobian: Jacobian, residuals: NDArray[Any], nodes: Sequence[Tensor], seed: Seed
+) -> Tensor:
+    """The rule of Liu et al.: the gradient's sign, times a random share of the largest element."""
+    gradient = jacobian.adjoint_times(residuals)
+    moduli = abs(gradient)
+    shares = random({PARAMETER: moduli.size}, dtype=moduli.dtype, device=moduli.device, seed=seed)
+    parts = unflattened(gradient * moduli.reciprocal() * shares, nodes)
+    return flattened([part * node.max() for part, node in zip(parts, nodes, strict=True)])

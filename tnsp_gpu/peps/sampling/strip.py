@@ -1,0 +1,111 @@
+"""One or two lines of sites between the boundaries on their two sides."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from tnsp_gpu.peps.sampling.boundary import Boundary, absorbed
+from tnsp_gpu.peps.sampling.sheet import Batch, Lines, joined, log_product, unit_norm
+from tnsp_gpu.tensor import Tensor
+
+FIRST, SECOND = "first", "second"
+
+
+class Cut(NamedTuple):
+    """The strip's two halves, after `position`, each once for every line.
+
+    The spin of that line next to the cut is open, as leg FIRST or SECOND. Two halves join to the
+    table of amplitudes for all values of their two spins.
+    """
+
+    position: int
+    starts: list[Tensor]
+    ends: list[Tensor]
+
+
+class Strip:
+    """An environment is the contraction of all positions from one end up to some cut.
+
+    ┌───┬─ behind ─
+    │   │    │
+    │   ├── site ──
+    │   │    │
+    └───┴─ ahead ──
+    """
+
+    def __init__(
+        self, batch: Batch, lines: Sequence[Sequence[int]], behind: Boundary, ahead: Boundary
+    ) -> None:
+        self.batch, self.lines, self.behind, self.ahead = batch, lines, behind, ahead
+        self._length = len(lines[0])
+        self._before: list[Tensor] = []
+        self._after: list[Tensor] = []
+        self._norms: list[Tensor] = []
+
+    def cuts(self) -> Iterator[Cut]:
+        """From start to end. The caller may change the spins on both sides of the last cut."""
+        environment, ends = self.batch.unit, []
+        self._after = [environment]
+        for position in range(self._length - 1, 0, -1):
+            ends.append(self._opened(environment, position, SECOND))
+            environment, _ = self._closed(ends[-1][0], position, SECOND)
+            self._after.insert(0, environment)
+        self._before, self._norms = [self.batch.unit], []
+        for position in range(self._length - 1):
+            starts = self._opened(self._before[-1], position, FIRST)
+            yield Cut(position, starts, ends.pop())
+            environment, norms = self._closed(starts[0], position, FIRST)
+            self._before.append(environment)
+            self._norms.append(norms)
+
+    def hole(self, position: int) -> Tensor:
+        """All but one site of a single line, in any scale. The cuts must have been passed."""
+        return joined(
+            joined(self._before[position], self.behind.tensors[position]),
+            joined(self._after[position], self.ahead.tensors[position]),
+        )
+
+    def amplitude(self) -> tuple[Tensor, Tensor]:
+        """Its phase, or 0, and the logarithm of its modulus. The cuts must have been passed."""
+        phase, modulus = unit_norm(self.extended(self._before[-1], self._length - 1))
+        scale = log_product([*self._norms, modulus])
+        return phase, scale + self.behind.log_scale + self.ahead.log_scale
+
+    def extended(self, environment: Tensor, position: int) -> Tensor:
+        sites = [self.batch.fixed(line[position]) for line in self.lines]
+        return self._through(joined(environment, self.behind.tensors[position]), position, sites)
+
+    def _opened(self, environment: Tensor, position: int, leg: str) -> list[Tensor]:
+        shared = joined(environment, self.behind.tensors[position])
+        sites, nodes = [line[position] for line in self.lines], self.batch.sheet.nodes
+        return [
+            self._through(
+                shared,
+                position,
+                [
+                    nodes[s].rename({"phys": leg}) if s == free else self.batch.fixed(s)
+                    for s in sites
+                ],
+            )
+            for free in sites
+        ]
+
+    def _through(self, environment: Tensor, position: int, sites: Sequence[Tensor]) -> Tensor:
+        for site in sites:
+            environment = joined(environment, site)
+        return joined(environment, self.ahead.tensors[position])
+
+    def _closed(self, opened: Tensor, position: int, leg: str) -> tuple[Tensor, Tensor]:
+        spins = self.batch.spins[self.lines[0][position]]
+        chosen = opened.select({leg: 0})
+        for spin in range(1, opened.dim(leg)):
+            chosen = chosen.where(spins < spin, opened.select({leg: spin}))
+        return unit_norm(chosen)
+
+
+def strips(batch: Batch, lines: Lines, ahead: list[Boundary]) -> Iterator[Strip]:
+    """Each line in turn, using up `ahead`. A line is absorbed with the spins it is left with."""
+    behind = Boundary.edge(lines)
+    for line in lines.sites:
+        yield Strip(batch, [line], behind, ahead.pop(0))
+        if ahead:
+            behind = absorbed(batch, behind, line, lines.forth)
