@@ -10,6 +10,16 @@ def test_case_and_separators_do_not_matter(word):
     assert choose(word, iter(OPTIONS), "method") == "simple_update"
 
 
+@pytest.mark.parametrize("word", ["Néel", "NE\u0301EL", "ｎｅｅｌ", "ne\u00adel"])
+def test_accents_and_invisible_marks_do_not_matter(word):
+    assert find(word, ("up", "neel")) == "neel"
+
+
+def test_another_programs_name_is_suggested_but_not_assumed():
+    with pytest.raises(ValueError, match="did you mean 'periodic'"):
+        choose("PBC", ("open", "periodic"), "boundary")
+
+
 def test_the_exact_spelling_wins():
     assert [find(word, ("J", "j")) for word in "Jj"] == ["J", "j"]
 

@@ -1,10 +1,13 @@
 import codecs
+import tomllib
 
 import pytest
-from support.jobs import SMALL_JOB, small_job
+from support.jobs import EXAMPLES, SMALL_JOB, small_job
 
 from tnsp_gpu import JobError
-from tnsp_gpu.job.reading import MAX_BYTES, apply_settings, read_tables
+from tnsp_gpu.job.conversion import to_job
+from tnsp_gpu.job.reading import apply_settings, read_tables
+from tnsp_gpu.job.syntax import parse
 
 COMMENTED = "# Néel, 2×3\n" + SMALL_JOB
 
@@ -22,32 +25,141 @@ COMMENTED = "# Néel, 2×3\n" + SMALL_JOB
         COMMENTED.encode("cp1252"),
         COMMENTED.replace("\n", "\r\n").encode(),
         COMMENTED.replace("\n", "\r").encode(),
+        COMMENTED.replace("\n", "\r\r\n").encode() + b"\x1a",
+        (codecs.BOM_UTF8 + COMMENTED.encode()).decode("cp1252").encode(),
+        ("# 表示\n" + SMALL_JOB).encode("shift_jis"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_encodings_and_line_ends_give_the_same_tables(raw, tmp_path):
     (tmp_path / "job.toml").write_bytes(raw)
     assert read_tables(tmp_path / "job.toml") == small_job()
 
 
+@pytest.fixture
+def read(tmp_path):
+    def read(content, *settings):
+        path = tmp_path / "job.toml"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        tables = read_tables(path)
+        apply_settings(tables, settings)
+        return to_job(tables)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed"),
+    [
+        (SMALL_JOB, SMALL_JOB.upper()),
+        (SMALL_JOB, f"```toml\n{SMALL_JOB}```\n"),
+        (" ", "\u00a0"),
+        ("\n", "\u200b\u3000\n\t"),
+        ('"square"', "“square”"),
+        ('"square"', "„square“"),
+        ('"square"', '"square”'),
+        ('"square"', "‘ｓｑｕａｒｅ’  # it's “square”"),
+        ("[2, 3]", "2x3"),
+        ("[2, 3]", '"2 × 3"'),
+        ("[2, 3]", "[\n  2.,  # rows [\n  '3',\n]"),
+        ("1.5", "3/2"),
+        ("1.5", "1.5D0"),
+        ("0.1", ".1"),
+        ("0.1", "1e−1"),
+        ("0.1", "1.d-1"),
+        ("bond_dim = 2", "Bond-Dim = 0x2"),
+        ("[[step]]", "[step]"),
+        ('[[step]]\nmethod = "measure"', '[[ Step ]]\nmethod = "measure"'),
+        ("[lattice]", "[[lattice]]"),
+    ],
+    ids=lambda text: ascii(text[:20]),
+)
+def test_slips_with_one_meaning_give_the_clean_job(clean, typed, read):
+    assert read(SMALL_JOB.replace(clean, typed)) == to_job(small_job())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(path.read_text() for path in sorted(EXAMPLES.glob("*.toml"))),
+        'a.b = {c = [[1], [2.5e-3, -inf]], "d e" = "# “x” \\u00e9 \\" \'"}\n["f".g]\nh = 1_0',
+        'a = \'\'\'\n[step]\n\'\'\'\nb = """1. \\""" """\nc = 2026-01-02',
+    ],
+    ids=lambda _: "",
+)
+def test_valid_toml_keeps_its_meaning(text):
+    assert parse(text)[0] == tomllib.loads(text)
+
+
+@pytest.mark.parametrize(
+    "typed", [r'"runs\new\é.h5"', r"'runs\new\é.h5'", r'"runs\\new\\\u00e9.h5"', '"runs/new/é.h5 "']
+)
+def test_a_windows_path_names_the_same_file(typed, read):
+    assert read(SMALL_JOB.replace("bond_dim = 2", f"load = {typed}")).state.load == "runs/new/é.h5"
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed", "message"),
+    [
+        ('"square"', "square", "line 2: .*kind = square.*needs quotes"),
+        ('"square"', '"square', "line 2: a quote is opened"),
+        ('"square"', '"sqare"', "line 2: .*did you mean 'square'"),
+        ("kind =", "kind:", "line 2: .*joined by ="),
+        ("[2, 3]", "2, 3", "line 3: .*square brackets"),
+        ("[2, 3]", "[2, 3", "line 5: a list is not closed"),
+        ("1.5", "1,5", "line 7: .*decimals with a point"),
+        ("1.5", '"1,5"', "line 7: .*decimals with a point"),
+        ("1.5", "1.5 ! exchange", "line 7: .*comment starts with #"),
+        ("1.5", "1.5\nJ = 2", "line 8: .*given twice"),
+        ("1.5", "1.5\nj = 2", "line 8: .*'J' twice"),
+        ("1.5", "1.5\nName = 'ising'", "line 8: .*'name' twice"),
+        ("1.5", "", "line 7: .*value is missing"),
+        ('name = "heisenberg"', "", "line 5: model needs the key 'name'"),
+        ("[state]", "[Model]", "line 9: .*given twice"),
+        ("[state]", "[stat]", "line 9: .*did you mean 'state'"),
+        ("bond_dim", "D", "line 10: .*did you mean 'bond_dim'"),
+        ("bond_dim = 2", 'load = "caf\udce9.h5"', "line 10: .*unknown encoding"),
+        ("0.1", "[0,05]", "line 14: .*leading zero"),
+        ("0.1", "[\n0.1,\n-1]", r"line 14: step\[0\].tau\[1\] must be above 0"),
+        ("sweeps = 5", 'sweeps = "1,000"', "line 15: .*thousands"),
+        ('"measure"', '"measure"\nCHI = 2.5', r"line 19: step\[1\].chi must be a whole number"),
+        ('"measure"', '"measure"\nchi = [2,', "line 19: not valid TOML"),
+        ('"measure"', '"measure"\n#\0 \0', "line 19: .*encoding changes"),
+    ],
+    ids=ascii,
+)
+def test_mistakes_get_their_line_and_cause(clean, typed, message, read):
+    with pytest.raises(JobError, match=f"(?s)job.toml, {message}"):
+        read(SMALL_JOB.replace(clean, typed).encode(errors="surrogateescape"))
+
+
 @pytest.mark.parametrize(
     ("raw", "message"),
     [
-        (b'[state]\n\nload = "caf\xe9.h5"\n', "line 3.*unknown encoding"),
-        (b"[lattice]\nkind = square\n", r"(?s)line 2.*kind = square.*needs quotes"),
-        ("[lattice]\nkind = “square”\n".encode(), "plain quotes"),
-        ('kind =\u00a0"square"'.encode(), "invisible space"),
-        (b"a = " + b"[" * 100_000, "too deeply|not valid TOML"),
-        (b"#" * (MAX_BYTES + 1), "larger than"),
-        (b"\x89HDF\r\n\x1a\n\x00\x00", "not valid TOML"),
+        (b"\x89HDF\r\n\x1a\n\x00\x00", "an HDF5 file"),
+        (b'{"lattice": {}}', "JSON"),
+        (b"{\\rtf1", "rich text"),
         (b"\xff\xfea", "not a text file"),
+        (b"# nothing\n", "is empty"),
     ],
-    ids=range(8),
 )
-def test_unreadable_files_are_refused_with_the_cause(raw, message, tmp_path):
-    (tmp_path / "job.toml").write_bytes(raw)
+def test_other_kinds_of_file_are_named(raw, message, read):
     with pytest.raises(JobError, match=message):
-        read_tables(tmp_path / "job.toml")
+        read(raw)
+
+
+@pytest.mark.parametrize(
+    ("setting", "origin"),
+    [
+        ("step.-2.tau=0,1", "--set step.-2.tau=0,1: "),
+        ("state={bond_dim=0}", "--set state={bond_dim=0}: "),
+        ("stat.seed=1", "--set stat.seed=1: "),
+        ("model.name=ising", "job.toml, line 5: "),
+    ],
+)
+def test_a_mistake_in_a_setting_is_not_blamed_on_a_line(setting, origin, read):
+    with pytest.raises(JobError, match=origin):
+        read(SMALL_JOB, setting)
 
 
 def test_a_missing_file_or_a_folder_is_named(tmp_path):

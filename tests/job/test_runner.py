@@ -273,7 +273,7 @@ def test_a_loaded_state_must_match_the_job(change, message, tmp_path):
     [
         ({"lattice": {"boundary": "periodc"}}, "did you mean 'periodic'"),
         ({"lattice": {"size": [4]}}, r"\[rows, columns\]"),
-        ({"lattice": {"size": [100000, 100000]}}, "exceeds the limit"),
+        ({"lattice": {"size": [100000, 100000]}}, "more than the limit"),
         (
             {"lattice": INFINITE | {"size": [1, 1]}, "state": {"init": "neel"}},
             r"use size = \[2, 2\]",
@@ -321,14 +321,14 @@ def test_bad_jobs_are_refused_before_anything_is_written(change, message, tmp_pa
             {"lattice": TORUS, "step": [update(bond_dim=4), MEASURE | {"distance": 3}]},
             "Leave out distance",
         ),
-        ({"step": [update(sweeps=10**9)]}, "or sweeps"),
-        ({"state": {"bond_dim": 10**6}}, r"simple update at D = 1000000, needs .*B of memory"),
+        ({"step": [update(sweeps=10**8)]}, "or sweeps"),
+        ({"state": {"bond_dim": 10**5}}, r"simple update at D = 100000, needs .*B of memory"),
         (
             {"lattice": TORUS, "step": [update(bond_dim=4), MEASURE | {"contraction": "exact"}]},
             "'exact', needs .*'local'",
         ),
         (
-            {"lattice": INFINITE, "step": [update(), MEASURE | {"chi": 10**6}]},
+            {"lattice": INFINITE, "step": [update(), MEASURE | {"chi": 10**5}]},
             r"largest chi that fits is \d+",
         ),
     ],
