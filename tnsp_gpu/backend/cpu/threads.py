@@ -2,7 +2,8 @@
 
 BLAS threads help one large call and hinder many small ones. For those, BLAS is held to one thread
 and the pieces are shared out here. BLAS's own thread count is the only setting, so
-`OMP_NUM_THREADS` and threadpoolctl govern this module too.
+`OMP_NUM_THREADS` and threadpoolctl govern this module too. BLAS counts the cores that it can
+see, so where a container or a batch system grants fewer, importing this module lowers its count.
 """
 
 import os
@@ -13,11 +14,16 @@ from contextvars import copy_context
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from tnsp_gpu.backend.cpu.allocation import usable_cores as usable_cores
+from tnsp_gpu.backend.cpu.allocation import visible_cores
+
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 _sharing = threading.Lock()
 
@@ -25,20 +31,24 @@ _sharing = threading.Lock()
 @cache
 def blas_libraries() -> list[Any]:
     """threadpoolctl's controllers of the loaded BLAS libraries."""
+    import numpy  # noqa: F401 (it loads BLAS)
     from threadpoolctl import ThreadpoolController
 
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def fit_to_allocation() -> None:
+    """Threads beyond a quota spin for their turn, and use the quota up. A user's choice stands."""
+    cores = usable_cores()
+    if cores < visible_cores() and not any(map(os.environ.get, _THREAD_VARIABLES)):
+        for library in blas_libraries():
+            library.set_num_threads(min(library.num_threads, cores))
 
 
 def thread_count() -> int:
     """The threads that one operation may use now."""
-    return min((int(library.num_threads) for library in blas_libraries()), default=usable_cores())
+    counts = [int(library.num_threads) for library in blas_libraries()]
+    return min(counts) if counts else usable_cores()  # which reads files, too slow for every call
 
 
 @contextmanager
@@ -108,5 +118,6 @@ def _pool() -> "ThreadPoolExecutor":
     return ThreadPoolExecutor(max_workers=os.cpu_count(), thread_name_prefix="tnsp")
 
 
+fit_to_allocation()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
