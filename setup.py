@@ -35,7 +35,7 @@ setup(
     packages=[*find_packages(include=["tnsp_gpu", "tnsp_gpu.*"]), "tnsp_gpu.kernels"],
     package_dir={"tnsp_gpu.kernels": "kernels"},
     package_data={
-        "": ["py.typed", "*.pyi"],
+        "": ["py.typed", "*.pyi", "*.toml"],
         "tnsp_gpu.kernels": ["*.cpp", "*.hpp", "*.cu", "*.cuh"],
     },
     ext_modules=[native],

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from tnsp_gpu._version import __version__
 from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError
-from tnsp_gpu.cli import doctor, run
+from tnsp_gpu.cli import doctor, init, plot, run
 from tnsp_gpu.job import JobError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -22,7 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"tnsp-gpu {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module, summary in (
+        ("init", init, "write a commented job file to start from"),
         ("run", run, "run a job file"),
+        ("plot", plot, "draw the pictures of runs, finished or not"),
         ("doctor", doctor, "check this installation and its devices"),
     ):
         command = commands.add_parser(name, help=summary, description=summary)

@@ -1,0 +1,94 @@
+"""What all pictures share: their form, their colours and their words."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
+from numpy.typing import NDArray
+
+from tnsp_gpu.job.plots.runs import COMPONENTS, Reading, Run, Spins, Stage
+
+# Okabe and Ito's, which colour-blind viewers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COMPONENT_COLOURS = {"Sx": COLOURS[1], "Sy": COLOURS[2], "Sz": COLOURS[0]}
+GREY = "0.45"
+NOISE = 1e-7
+"""A spin below this is rounding, which no picture should enlarge."""
+
+SETTINGS: dict[Any, Any] = {
+    "axes.prop_cycle": f"cycler('color', {list(COLOURS)})",
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 12,
+    "axes.titleweight": "bold",
+    "font.size": 12,
+    "legend.fontsize": 10,
+    "legend.framealpha": 0.85,
+    "legend.edgecolor": "none",
+    "lines.linewidth": 1.8,
+    "lines.markersize": 5.5,
+    "pdf.fonttype": 42,  # text stays text
+    "svg.fonttype": "none",
+}
+_METHODS = {"tebd": "TEBD", "dmrg": "DMRG"}
+
+
+class Picture(NamedTuple):
+    name: str
+    draw: Callable[[SubFigure], None]
+
+
+def column(readings: Iterable[Reading], key: str) -> NDArray[np.float64]:
+    """NaN, which leaves a gap in a line, where the key is missing."""
+    return np.array([getattr(reading, key) for reading in readings], float)
+
+
+def positive(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """What a logarithmic axis can show."""
+    return np.where(values > 0, values, np.nan)
+
+
+def spin_array(spins: Spins) -> NDArray[np.float64]:
+    """Component × site."""
+    return np.array([getattr(spins, name) for name in COMPONENTS])
+
+
+def spin_label(name: str) -> str:
+    return rf"$\langle S^{name[1]} \rangle$"
+
+
+def whole_ticks(axes: Axes) -> None:
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
+
+
+def plain(text: str) -> str:
+    """Text from a file, which must not be taken for a formula."""
+    return "".join(c for c in text[:80] if c.isprintable()).replace("$", r"\$")
+
+
+def method_name(method: str) -> str:
+    return _METHODS.get(method, plain(method).replace("_", " "))
+
+
+def moment(stage: Stage) -> str:
+    """Empty for a ground state."""
+    known = (("β = {:g}", stage.beta), ("t = {:g}", stage.time or None))
+    return ", ".join(text.format(value) for text, value in known if value is not None)
+
+
+def remarks(stage: Stage) -> str:
+    """What a title has to say about a measurement."""
+    step = stage.step
+    doubts = ["estimate"] * bool(step.estimate) + ["not converged"] * (step.converged is False)
+    parts = [f"D = {stage.bond_dim}" if stage.bond_dim else "", moment(stage), *doubts]
+    return f" ({', '.join(filter(None, parts))})" if any(parts) else ""
+
+
+def system(run: Run) -> str:
+    name = plain(str(run.model.get("name", "a"))).capitalize()
+    return f"{name} model on {run.lattice}"
