@@ -1,7 +1,7 @@
 """The primitives that a device must supply."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ views by `transpose`, `diagonal`, `real`, `imag` and basic indexing. All else is
 
 DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
 
 Unary: TypeAlias = Literal[
     "negative", "conjugate", "absolute", "sqrt", "exp", "log", "isfinite", "logical_not"
@@ -184,6 +186,12 @@ class Backend(Hashable, Protocol):
 
     def peak_memory(self) -> int:
         """The most bytes that the process has held on this device."""
+
+    def workers(self) -> int:
+        """How many pieces `map` works on at once."""
+
+    def map(self, work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+        """`work` on independent pieces, each of which makes many small calls."""
 
     def synchronize(self) -> None:
         """Wait for all queued work."""

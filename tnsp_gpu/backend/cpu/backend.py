@@ -25,8 +25,10 @@ class CpuBackend:
 
     device = "cpu"
     memory_limit: int | None = None
-    working_bytes = 1 << 21
+    working_bytes = 1 << 22
 
+    workers = staticmethod(threads.thread_count)
+    map = staticmethod(threads.parallel_map)
     copy = staticmethod(arrays.copy)
     reshape = staticmethod(arrays.reshape)
     plan_contraction = staticmethod(contraction.plan_contraction)

@@ -32,6 +32,7 @@ from tnsp_gpu.backend.protocol import (
 )
 
 Arguments = ParamSpec("Arguments")
+Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 
@@ -275,6 +276,12 @@ class CudaBackend:
     def peak_memory(self) -> int:
         self._memory.record_peak()
         return self._memory.peak
+
+    def workers(self) -> int:
+        return 1
+
+    def map(self, work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+        return [work(piece) for piece in pieces]
 
     def synchronize(self) -> None:
         with cupy.cuda.Device(self._index) as card:

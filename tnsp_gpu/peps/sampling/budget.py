@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.backend import DType
+from tnsp_gpu.backend import Backend, DType
+from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Cost, TooLargeError
 from tnsp_gpu.peps.cost import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.sampling.chains import BLOCK
 from tnsp_gpu.physics import Lattice
 
-_CHEAP_CHI = 16  # up to here, the default is to truncate nothing
-_SMALLEST_BATCH = 64  # below this the calls cost more than a spilled cache
+_SMALLEST_BATCH = 32  # below this the calls cost more than a spilled cache
+_SHARED_BYTES = 1 << 19  # on smaller operands, workers would only queue for the interpreter
 _BOUNDARY_SETS, _STRIP_SETS = 7, 9  # how often one sample passes over the lattice
 
 
@@ -22,7 +23,12 @@ class Room(NamedTuple):
 
     memory: int
     working_bytes: int
+    workers: int
     ranks: int
+
+    @classmethod
+    def of(cls, backend: Backend, memory: int, ranks: Ranks) -> "Room":
+        return cls(memory, backend.working_bytes, backend.workers(), ranks.size)
 
 
 class SamplingPlan(NamedTuple):
@@ -48,9 +54,8 @@ def exact_chi(shape: StateShape) -> int:
     return int(shape.bond_dim ** max(min(rows - 1, columns // 2), min(columns - 1, rows // 2)))
 
 
-def default_chi(shape: StateShape, factor: int) -> int:
-    exact = exact_chi(shape)
-    return exact if exact <= _CHEAP_CHI else min(factor * shape.bond_dim, exact)
+def default_chi(shape: StateShape, factor: int, least: int) -> int:
+    return min(max(factor * shape.bond_dim, least), exact_chi(shape))
 
 
 def sampling_dtype(shape: StateShape, chi: int) -> DType:
@@ -79,15 +84,22 @@ def plan_sampling(
         held + shape.object_bytes + 4 * shape.state_bytes + 8 * chains * shape.lattice.site_count
     )
     operand = (used * bond) ** 2 * shape.phys_dim * dtype.itemsize
-    wanted = min(max(room.working_bytes // operand, _SMALLEST_BATCH), own_chains(chains, room))
-    batch = min(wanted, (room.memory - fixed) // each) // BLOCK * BLOCK
+    own = own_chains(chains, room)
+    workers = min(room.workers, max(own * operand // _SHARED_BYTES, 1))
+    share = -(-own // (BLOCK * workers)) * BLOCK
+    wanted = min(max(room.working_bytes // operand, _SMALLEST_BATCH), share)
+    if wanted < own or fixed + own * each > room.memory:
+        workers = room.workers
+    batch = min(wanted, (room.memory - fixed) // (each * workers)) // BLOCK * BLOCK
     if batch < BLOCK:
-        raise TooLargeError(f"sampling at chi = {chi}", fixed + BLOCK * each, advice)
+        raise TooLargeError(f"sampling at chi = {chi}", fixed + BLOCK * workers * each, advice)
 
     narrow, wide = used**3 * bond**2, used**2 * bond**4
     products = _BOUNDARY_SETS * 2 * (3 * narrow + wide) + _STRIP_SETS * (2 * narrow + wide)
     flops = products * shape.lattice.site_count * shape.flops_per_product
-    return SamplingPlan(chi, dtype, chains, batch, Cost(flops, fixed + batch * each))
+    return SamplingPlan(
+        chi, dtype, chains, batch, Cost(flops, fixed + min(batch * workers, own) * each)
+    )
 
 
 def own_chains(chains: int, room: Room) -> int:

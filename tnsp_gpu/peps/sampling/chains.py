@@ -4,13 +4,15 @@ A block of chains draws each sweep's random numbers from a stream of its own. So
 depends on neither the ranks nor the batches, and a seed and a sweep's number are all to save.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend import get_backend
+from tnsp_gpu.backend.protocol import Result
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.peps.sampling.boundary import Boundary
 from tnsp_gpu.peps.sampling.moves import move
@@ -79,40 +81,48 @@ class Chains:
         return self.of_all(
             [
                 first_spins(probabilities, self.sector, self._drawn(chains, 0, draw))
-                for chains in self._batches()
+                for chains in self._batches(1)
             ]
         )
 
-    def moved(self, sheet: Sheet, spins: NDArray[np.int8], sweep: int) -> Iterator[Moved]:
-        """This rank's chains after sweep number `sweep`, from 1. `spins` has those of all ranks."""
-        shape = (BLOCK, len(sheet.lattice.bonds), sheet.nodes[0].dim("phys") ** 2)
+    def swept(
+        self, sheet: Sheet, spins: NDArray[np.int8], sweep: int, visit: Callable[[Moved], Result]
+    ) -> list[Result]:
+        """What `visit` finds in each of this rank's batches after sweep number `sweep`.
+
+        `spins` has the chains of all ranks.
+        """
+        node = sheet.nodes[0]
+        shape = (BLOCK, len(sheet.lattice.bonds), node.dim("phys") ** 2)
 
         def draw(generator: "np.random.Generator") -> NDArray[Any]:
             return generator.standard_exponential(shape, np.float32)
 
-        for chains in self._batches():
+        def work(chains: slice) -> Result:
             batch = Batch(sheet, spins[chains])
             changes, left = move(batch, self._drawn(chains, sweep, draw), self.sector is not None)
-            yield Moved(chains, batch, batch.host_spins(), changes.numpy(), left)
+            return visit(Moved(chains, batch, batch.host_spins(), changes.numpy(), left))
+
+        backend = get_backend(node.device)
+        return backend.map(work, self._batches(backend.workers()))
 
     def advanced(
         self, sheet: Sheet, spins: NDArray[np.int8], sweep: int
     ) -> tuple[NDArray[np.int8], NDArray[np.int64]]:
         """The spins of all chains after a sweep, and how often each chain changed."""
-        found = []
-        for moved in self.moved(sheet, spins, sweep):
-            moved.left.clear()
-            found.append((moved.spins, moved.changes))
+        found = self.swept(sheet, spins, sweep, lambda moved: (moved.spins, moved.changes))
         return self.of_all([f[0] for f in found]), self.of_all([f[1] for f in found])
 
     def of_all(self, pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
         """From an array for each of this rank's batches, one with a row for every chain."""
         return np.concatenate([piece for sent in self.ranks.gather(pieces) for piece in sent])
 
-    def _batches(self) -> list[slice]:
+    def _batches(self, workers: int) -> list[slice]:
         """Of nearly equal sizes, since a small last one would cost as many calls as the others."""
         start, blocks = self.own.start, len(self.own) // BLOCK
         count = -(-len(self.own) // self.batch_size)
+        if count > 1:
+            count = min(-(-count // workers) * workers, blocks)
         return [
             slice(start + blocks * n // count * BLOCK, start + blocks * (n + 1) // count * BLOCK)
             for n in range(count)

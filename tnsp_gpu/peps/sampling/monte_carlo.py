@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from tnsp_gpu.peps.sampling import budget
 from tnsp_gpu.peps.sampling.chains import (
     TRUSTED_MISMATCH,
     Chains,
+    Moved,
     SamplingError,
     require_amplitudes,
     require_movement,
@@ -31,7 +33,7 @@ from tnsp_gpu.tensor import Tensor
 
 DEFAULT_SAMPLES = 8192
 
-_CHI_FACTOR = 3
+_CHI_FACTOR, _LEAST_CHI = 3, 16
 _MOST_CHAINS = 4096
 _REMEDY = 'Measure it with contraction = "exact" or "boundary_mps"'
 
@@ -118,11 +120,11 @@ def plan_monte_carlo(
     wanted = min(samples // 16, max(256, samples // 64), _MOST_CHAINS)
     chains = max(wanted // GROUPS, 1) * GROUPS
     pairs = len(sampled_pairs(shape.lattice, model, distance))
-    held = (6 + room.ranks) * pairs * GROUPS * shape.phys_dim**4 * HOST_ITEMSIZE
+    held = (6 + room.ranks + room.workers) * pairs * GROUPS * shape.phys_dim**4 * HOST_ITEMSIZE
     advice = "Lower chi or bond_dim, or allow more memory."
     stages = tuple(
         budget.plan_sampling(shape, chi, chains, pairs, room, held, advice)
-        for chi in chis or (budget.default_chi(shape, _CHI_FACTOR),)
+        for chi in chis or (budget.default_chi(shape, _CHI_FACTOR, _LEAST_CHI),)
     )
     warm_up, sweeps = budget.warm_up_sweeps(shape.lattice), max(-(-samples // chains), 2)
     flops = chains * (
@@ -184,8 +186,9 @@ def _sampled(
     half: int,
 ) -> tuple[NDArray[np.int8], Tally]:
     added = Tally.empty(chains.count, len(estimators.pairs), estimators.phys_dim)
-    found = []
-    for moved in chains.moved(sheet, spins, sweep):
+    adding = Lock()
+
+    def visit(moved: Moved) -> NDArray[np.int8]:
         tables, mismatch, _ = read(
             moved.batch, estimators.pairs, derivatives=False, left=moved.left
         )
@@ -197,9 +200,12 @@ def _sampled(
         added.squares[moved.chains] = energies**2
         added.changes[moved.chains] = moved.changes * active[moved.chains]
         added.mismatch[moved.chains] = mismatch
-        matrices = estimators.density_matrices(tables, moved.spins)
-        added.matrices[...] += grouped(matrices, moved.chains, counted)
-        found.append(moved.spins)
+        matrices = grouped(estimators.density_matrices(tables, moved.spins), moved.chains, counted)
+        with adding:
+            added.matrices[...] += matrices
+        return moved.spins
+
+    found = chains.swept(sheet, spins, sweep, visit)
     return chains.of_all(found), Tally(*map(chains.ranks.sum, added))
 
 

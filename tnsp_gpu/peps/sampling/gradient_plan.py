@@ -1,0 +1,81 @@
+"""The settings of a descent along the gradient, and what it takes."""
+
+from math import inf
+from typing import NamedTuple
+
+from tnsp_gpu.networks import Cost
+from tnsp_gpu.peps.cost import StateShape
+from tnsp_gpu.peps.evolution import update_cost
+from tnsp_gpu.peps.sampling import budget
+from tnsp_gpu.peps.sampling.chains import (
+    BLOCK,
+)
+from tnsp_gpu.peps.sampling.estimators import sampled_pairs
+from tnsp_gpu.peps.sampling.jacobian import BLOCK_WIDTH
+from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
+from tnsp_gpu.physics import Model
+from tnsp_gpu.spelling import choose
+
+DEFAULT_SWEEPS, DEFAULT_SAMPLES = 200, 1024
+
+_CHI_FACTOR, _LEAST_CHI = 2, 8
+
+
+class GradientPlan(NamedTuple):
+    sampling: budget.SamplingPlan
+    bond_dim: int
+    sweeps: int
+    optimizer: str
+    rate: float
+    sector: float | None
+    seed: tuple[int, ...]
+    cost: Cost
+
+
+def plan_gradient(
+    shape: StateShape,
+    model: Model,
+    room: budget.Room,
+    *,
+    sweeps: int,
+    samples: int,
+    chi: int | None,
+    rate: float | None,
+    optimizer: str,
+    sector: float | None,
+    seed: tuple[int, ...],
+) -> GradientPlan:
+    """`shape` is that of the state once it has grown. Each sample has a chain of its own."""
+    optimizer = choose(optimizer, DEFAULT_RATES, "optimizer")
+    if min(sweeps, samples, 1 if chi is None else chi) < 1:
+        raise ValueError("sweeps, samples and chi must be at least 1")
+    if rate is not None and not 0 < rate < inf:
+        raise ValueError(f"rate must be above 0, not {rate}")
+    if shape.sector is not None and not model.conserves_sz:
+        raise ValueError(
+            "the state is projected on a total Sz, which this model does not conserve; "
+            "start from a state without a sector"
+        )
+    chains = max(-(-samples // BLOCK), 2) * BLOCK
+    chi = chi or budget.default_chi(shape, _CHI_FACTOR, _LEAST_CHI)
+    itemsize, elements = budget.sampling_dtype(shape, chi).itemsize, budget.site_elements(shape)
+    parameters = sum(elements) * shape.phys_dim
+    held = budget.own_chains(chains, room) * (sum(elements) + 2 * max(elements)) * itemsize
+    held += 8 * shape.state_bytes
+    solving = 0
+    if optimizer == "sr":
+        side, other = sorted((chains, parameters))
+        block = side * min(max(BLOCK_WIDTH, max(elements) * shape.phys_dim), other) * itemsize
+        square = side**2 * shape.in_double_precision().itemsize
+        held += max(3 * square, 3 * side**2 * itemsize + 3 * block)
+        solving = side**2 * (other + side) * shape.flops_per_product // 2
+    pairs = len(sampled_pairs(shape.lattice, model, 0))
+    advice = 'Lower samples, chi or bond_dim, use optimizer = "sign", or allow more memory.'
+    sampling = budget.plan_sampling(shape, chi, chains, pairs, room, held, advice)
+    passes = sweeps + 1 + budget.warm_up_sweeps(shape.lattice) // 2
+    cost = Cost(
+        passes * chains * sampling.cost.flops + sweeps * solving,
+        max(sampling.cost.peak_bytes, update_cost(shape, model, 2).peak_bytes),
+    )
+    rate = rate or DEFAULT_RATES[optimizer]
+    return GradientPlan(sampling, shape.bond_dim, sweeps, optimizer, rate, sector, seed, cost)
