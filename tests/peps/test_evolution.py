@@ -134,6 +134,47 @@ def test_cell_of_length_one_agrees_with_the_doubled_cell(kind, size, device):
     assert spin(size) == pytest.approx(spin([2, 2]), abs=2e-3)
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_second_neighbours_in_a_cell_of_two_sites_follow_a_long_ring(order, device):
+    """Each gate joins a site to its own copy."""
+    model, time = generic_model(second_neighbours=True), 0.2
+    vectors = [np.array([0.6, 0.8j]), np.array([1, -0.5])]
+    ring, cell = Lattice("chain", 12, "periodic"), Lattice("chain", 2, "infinite")
+    psi = dense.wave_function(PEPS.product(ring, vectors * 6))
+    expected = dense.density_matrix(dense.evolved(psi, ring, model, 1j * time), (0, 2))
+    start = PEPS.product(cell, vectors, device=device)
+
+    def error(sweeps):
+        end = last_sweep(start, model, dt=time / sweeps, sweeps=sweeps, order=order, bond_dim=14)
+        found = measure(end.state, model, contraction="local", sweeps=10).density_matrices
+        return relative_error(found.pairs[2][0], expected)
+
+    assert error(1) / error(2) > 0.9 * 2**order
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"), [("square", [1, 1]), ("square", [2, 1]), ("honeycomb", [1, 1])]
+)
+def test_second_neighbours_in_a_small_cell_follow_the_equation_of_motion(kind, size, device):
+    """From a product state, a site's density matrix starts to change as it does on a torus."""
+    model, dt = generic_model(second_neighbours=True), 1e-4
+    cell = Lattice(kind, size, "infinite")
+    torus = Lattice(kind, [4, 3] if kind == "square" else [2, 3], "periodic")
+    vectors = [[1, 0.3 + 0.5j * site] for site in range(cell.site_count)]
+    end = last_sweep(
+        PEPS.product(cell, vectors, device=device), model, dt=dt, sweeps=1, order=1, bond_dim=4
+    )
+    found = measure(end.state, model, contraction="local", sweeps=2).density_matrices
+
+    tiled = [vectors[cell.site(*torus.position(site))] for site in range(torus.site_count)]
+    psi = dense.wave_function(PEPS.product(torus, tiled))
+    moved = psi - 1j * dt * (dense.hamiltonian(torus, model) @ psi.ravel()).reshape(psi.shape)
+    for site, matrix in enumerate(found.sites):
+        place = [torus.site(*cell.position(site))]
+        before, after = (dense.density_matrix(each, place) for each in (psi, moved))
+        assert relative_error(matrix - before, after - before) < 0.01
+
+
 def naive_update(arrays, layers, gate, bond_dim, sweeps):
     """The textbook form on a square torus: bare tensors, and an SVD of two whole sites."""
     arrays = list(arrays)
@@ -265,7 +306,7 @@ def test_change_sees_a_spin_that_turns_without_entanglement(device):
     [
         (PEPS, TORUS, Model.heisenberg(spin=1), {}, "has spin 1"),
         (PEPS, TORUS, HEISENBERG, {"bond_dim": 0}, "at least 1"),
-        (PEPS, Lattice("square", [1, 1], "infinite"), Model.heisenberg(J2=1), {}, "larger size"),
+        (PEPS, Lattice("chain", 1, "infinite"), Model.heisenberg(J2=1), {}, "larger size"),
         (PESS, Lattice("kagome", [2, 2]), Model.heisenberg(J2=1), {}, 'ansatz = "peps"'),
     ],
 )

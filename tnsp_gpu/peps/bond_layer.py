@@ -7,10 +7,11 @@ from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.layer import Update
 from tnsp_gpu.peps.slots import assign_slots
-from tnsp_gpu.peps.stack import Stack, held_bytes, positions, site_size, weight_scale
+from tnsp_gpu.peps.splitting import split
+from tnsp_gpu.peps.stack import Stack, held_bytes, positions, site_size
 from tnsp_gpu.physics import trotter
 from tnsp_gpu.physics.operators import Matrix
-from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, identity, svd
+from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, identity
 
 _COPIED_WHOLE = 4_000_000  # multiplications; a larger product permutes its operand in blocks
 
@@ -35,15 +36,14 @@ class BondLayer:
         lattice, slots, device = stack.lattice, stack.slots, stack.sites.device
         self._hamiltonians = hamiltonians[list(bonds)]
         self._dtype, self._device = stack.sites.dtype, device
-        self._slots = sorted(
-            {slot for bond in bonds for slot in slots.of_bond[bond]}, reverse=backwards
-        )
+        active = sorted({slot for b in bonds for slot in slots.of_bond[b]}, reverse=backwards)
+        self._environments = {slot: stack.environment(slot) for slot in active}
 
         # Reducing every site, even one that is idle here, is cheaper than gathering the others.
         count = lattice.site_count
         first, second = (
             [
-                self._slots.index(slots.of_bond[b][side]) * count + lattice.bonds[b].sites[side]
+                active.index(slots.of_bond[b][side]) * count + lattice.bonds[b].sites[side]
                 for b in bonds
             ]
             for side in (0, 1)
@@ -57,7 +57,7 @@ class BondLayer:
                 "site",
                 device,
             )
-            for n in range(len(self._slots))
+            for n in range(len(active))
         ]
         self._idle: dict[int, Tensor] = {}
 
@@ -68,95 +68,56 @@ class BondLayer:
         array = matrices.reshape(-1, d, d, d, d)
         return Tensor(array, legs, dtype=self._dtype, device=self._device), log_scale
 
-    def reduce(self, stack: Stack) -> tuple[Stack, Tensor, Tensor]:
-        """The stack in the memory order that GEMM wants, and the R of each bond's two sites."""
-        sites, factors = stack.sites, []
-        for slot in reversed(self._slots):
-            environment = stack.environment(slot)
-            sites = sites.permute("site", *environment, slot, "phys").contiguous()
-            factors.append(
-                gram_factor(sites, environment, bond="q", batch="site").rename({slot: "k"})
-            )
-        reduced = factors[0] if len(factors) == 1 else concatenate(reversed(factors), "site")
+    def reduce(self, stack: Stack) -> tuple[Tensor, Tensor]:
+        """The R of each bond's two sites."""
+        factors = [
+            gram_factor(stack.sites.rename({slot: "k"}), others, bond="q", batch="site")
+            for slot, others in self._environments.items()
+        ]
+        reduced = factors[0] if len(factors) == 1 else concatenate(factors, "site")
         return (
-            replace(stack, sites=sites),
             reduced.take("site", self._first).rename({"q": "q1", "phys": "p1"}),
             reduced.take("site", self._second).rename({"q": "q2", "phys": "p2"}),
         )
 
     def apply(self, stack: Stack, gates: Tensor, bond_dim: int) -> Update[Stack]:
-        stack, first, second = self.reduce(stack)
-        inverse = stack.weights.take("bond", self.bonds).reciprocal(0)
-        beyond_first = contract(
-            second * inverse, gates, output=("bond", "k", "p1", "P1", "q2", "P2")
-        )
-        beyond_second = contract(
-            first * inverse, gates, output=("bond", "k", "p2", "P2", "q1", "P1")
-        )
+        first, second = self.reduce(stack)
+        link = gates * stack.weights.take("bond", self.bonds).reciprocal(0)
+        beyond_first = contract(second, link, output=("bond", "k", "p1", "P1", "q2", "P2"))
+        beyond_second = contract(first, link, output=("bond", "k", "p2", "P2", "q1", "P1"))
         theta = contract(first, beyond_first, output=("bond", "q1", "P1", "q2", "P2"))
-        u, s, v = result = svd(theta, ("q1", "P1"), bond="new", batch="bond", max_dim=bond_dim)
+        cut = split(theta, ("q1", "P1"), bond_dim)
 
-        scale, norms = weight_scale(s, "new")
-        onto_first = contract(
-            beyond_first, v.conj() * scale, output=("bond", "k", "p1", "new", "P1")
-        )
-        onto_second = contract(
-            beyond_second, u.conj() * scale, output=("bond", "k", "p2", "new", "P2")
-        )
-        width = {"new": stack.weights.dim("k")}
+        scale = cut.live / cut.norms
         maps = [
-            onto_first.rename({"p1": "phys", "P1": "P"}).enlarge(width),
-            onto_second.rename({"p2": "phys", "P2": "P"}).enlarge(width),
+            contract(beyond, vectors.conj() * scale, output=("bond", "k", old, "new", new)).rename(
+                {old: "phys", new: "P"}
+            )
+            for beyond, vectors, old, new in (
+                (beyond_first, cut.v, "p1", "P1"),
+                (beyond_second, cut.u, "p2", "P2"),
+            )
         ]
-        weights = (s * scale).enlarge(width).rename({"new": "k"})
-        stack = replace(
-            stack,
-            sites=self._mapped(stack, maps),
-            weights=stack.weights.put("bond", self.bonds, weights),
-        )
-        assert isinstance(result.discarded, Tensor)
-        return Update(stack, norms, result.discarded)
+        weights = cut.weights.rename({"new": "k"})
+        if (width := stack.width) > weights.dim("k"):
+            maps = [each.enlarge({"new": width}) for each in maps]
+            weights = weights.enlarge({"k": width})
+        weights = stack.weights.put("bond", self.bonds, weights)
+        stack = Stack(stack.lattice, stack.slots, self._mapped(stack.sites, maps), weights)
+        return Update(stack, cut.norms, cut.dropped)
 
-    def _mapped(self, stack: Stack, maps: list[Tensor]) -> Tensor:
+    def _mapped(self, sites: Tensor, maps: list[Tensor]) -> Tensor:
         _, width, d, _, _ = maps[0].shape
         if width not in self._idle:
             legs = {"k": width, "phys": d, "new": width, "P": d}
-            self._idle[width] = identity(legs, dtype=self._dtype, device=self._device).expand(
-                "bond"
-            )
+            unit = identity(legs, dtype=self._dtype, device=self._device)
+            self._idle[width] = unit.expand("bond")
         table = concatenate([*maps, self._idle[width]], "bond")
-        sites = stack.sites
-        for slot, sources in zip(self._slots, self._sources, strict=True):
+        for (slot, others), sources in zip(self._environments.items(), self._sources, strict=True):
             own = table.take("bond", sources).rename({"k": slot})
-            sites = contract(sites, own, output=("site", *stack.environment(slot), "new", "P"))
+            sites = contract(sites, own, output=("site", *others, "new", "P"))
             sites = sites.rename({"new": slot, "P": "phys"})
         return sites
-
-
-class LoopLayer:
-    """Bonds from a site to its own copy, along an axis on which the unit cell has length 1.
-
-    Mapping both ends of one tensor applies the gates along the infinite line as a staircase. A
-    half step each way makes that symmetric, so that the sweep keeps its order of accuracy.
-    """
-
-    def __init__(self, stack: Stack, bonds: Sequence[int], hamiltonians: Matrix) -> None:
-        self._halves = [BondLayer(stack, bonds, hamiltonians, back) for back in (False, True)]
-
-    def gates(self, z: complex) -> tuple[Tensor, float]:
-        gates, log_scale = self._halves[0].gates(z / 2)
-        return gates, 2 * log_scale
-
-    def apply(self, stack: Stack, gates: Tensor, bond_dim: int) -> Update[Stack]:
-        norms, discarded = [], []
-        for half in self._halves:
-            stack, divided, dropped = half.apply(stack, gates, bond_dim)
-            # Each of a site's two maps was scaled as if it were the only one.
-            excess = stack.sites.norm((*stack.slots.names, "phys"))
-            stack = replace(stack, sites=stack.sites / excess)
-            norms += [divided, excess.rename({"site": "bond"})]
-            discarded.append(dropped)
-        return Update(stack, concatenate(norms, "bond"), concatenate(discarded, "bond"))
 
 
 class SiteLayer:
@@ -190,7 +151,7 @@ def bond_layers_cost(shape: StateShape) -> Cost:
         passes = len({slot for bond in bonds for slot in slots.of_bond[bond]})
         is_loop = len(set(lattice.bonds[bonds[0]].sites)) == 1
         flops += (1 + is_loop) * reduced * (2 * passes * stack + 20 * len(bonds) * theta)
-        # Stacks: a permuted one, and then those of `gram_factor` or one for each slot's map.
+        # Stacks: those of `gram_factor`, or one for each slot's map.
         stacks = is_loop + 1 + max(1 + shape.is_complex, passes)
         copied = (passes - 1) * min(stack, _COPIED_WHOLE // reduced)
         of_bond = 2 * rows * reduced * (d * d + 1) + 4 * theta + 6 * reduced**2

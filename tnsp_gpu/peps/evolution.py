@@ -5,25 +5,22 @@ Jiang, Weng and Xiang, PRL 101, 090603. The method is exact on a tree when nothi
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import isfinite
 from typing import Any, NamedTuple
 
 from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.networks.state import require_bond_dim
-from tnsp_gpu.peps.bond_layer import BondLayer, LoopLayer, SiteLayer, bond_layers_cost
+from tnsp_gpu.peps.bond_layer import BondLayer, SiteLayer, bond_layers_cost
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.layer import Layer, Stacked
 from tnsp_gpu.peps.path_layer import PathLayer, path_layers_cost, updatable_paths
 from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.stack import Stack, pack
+from tnsp_gpu.peps.staircase import Staircase
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.triangle_layer import (
-    TriangleStack,
-    pack_triangles,
-    triangle_layers,
-    triangle_update_cost,
-)
+from tnsp_gpu.peps.triangle_layer import triangle_layers, triangle_update_cost
+from tnsp_gpu.peps.triangle_stack import TriangleStack, pack_triangles
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.trotter import Schedule, bond_hamiltonians
 from tnsp_gpu.tensor import Tensor, concatenate
@@ -155,10 +152,11 @@ def _layers(stack: Stacked, model: Model) -> Sequence[Layer[Any]]:
     layers: list[Layer[Stack]] = []
     for bonds in stack.slots.colours:
         first, second = lattice.bonds[bonds[0]].sites
-        layers.append((LoopLayer if first == second else BondLayer)(stack, bonds, hamiltonians))
-    if 2 in model.pair_operators:
-        colours = updatable_paths(lattice)
-        layers += [PathLayer(stack, paths, model.pair_operators[2]) for paths in colours]
+        along = partial(BondLayer, stack, bonds, hamiltonians)
+        layers.append(Staircase(along) if first == second else along())
+    for paths in updatable_paths(lattice) if 2 in model.pair_operators else ():
+        across = partial(PathLayer, stack, paths, model.pair_operators[2])
+        layers.append(Staircase(across) if paths[0].overlaps else across())
     if lonely := [site for site, ends in enumerate(lattice.ends) if not ends]:
         layers.append(SiteLayer(stack, lonely, model.site_operator))
     return layers
@@ -176,12 +174,12 @@ def _evolve(
         splitting = schedule.splitting(len(layers), step)
         gates = {(number, z): layers[number].gates(z) for number, z in splitting}
         while place.stage == stage:
-            norms, discarded = [], []
+            norms, dropped = [], []
             for number, z in splitting:
                 layer_gates, removed = gates[number, z]
-                stack, divided, dropped = layers[number].apply(stack, layer_gates, bond_dim)
+                stack, divided, cut_off = layers[number].apply(stack, layer_gates, bond_dim)
                 norms.append(divided)
-                discarded.append(dropped)
+                dropped.append(cut_off)
                 log_scale += removed
             log_scale += concatenate(norms, "bond").log().sum()
             if not isfinite(log_scale):
@@ -189,18 +187,18 @@ def _evolve(
             stack = stack.narrowed(bond_dim)
 
             previous, fingerprint = fingerprint, stack.fingerprint()
-            change = largest_change(previous, fingerprint)
+            change = _largest_change(previous, fingerprint)
             settled = schedule.tolerance is not None and change < schedule.tolerance
             converged = place.converged and (settled or schedule.tolerance is None)
             place = place._replace(log_scale=log_scale, sweeps=place.sweeps + 1)
             time = place.elapsed + place.sweeps * step
             if settled or place.sweeps >= schedule.sweeps:
                 place = place._replace(stage=stage + 1, sweeps=0, elapsed=time, converged=converged)
-            worst = concatenate(discarded, "bond").max()
-            yield Sweep(step, time, change, worst, converged, stack, place)
+            worst = concatenate(dropped, "bond").max() ** 2
+            yield Sweep(step, time, change, worst / (1 + worst), converged, stack, place)
 
 
-def largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
+def _largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
     changes = [0.0]
     for old, new in zip(before, after, strict=True):
         if old.size:

@@ -22,8 +22,8 @@ class Update(NamedTuple, Generic[S]):
     stack: S
     norms: Tensor
     """On a leg "bond": the factors that were divided out of the wave function."""
-    discarded: Tensor
-    """On a leg "bond": the share of the squared norm that each truncation dropped."""
+    dropped: Tensor
+    """On a leg "bond": the norm that each truncation cut off, relative to what it kept."""
 
 
 class Layer(Protocol[S]):

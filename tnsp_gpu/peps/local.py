@@ -21,12 +21,8 @@ from tnsp_gpu.peps.pess import CORNERS, PESS
 from tnsp_gpu.peps.request import Contracted, MeasuringSweep, Request
 from tnsp_gpu.peps.stack import Stack, held_bytes, site_size
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.triangle_layer import (
-    TriangleLayer,
-    TriangleStack,
-    triangle_layers,
-    triangle_update_cost,
-)
+from tnsp_gpu.peps.triangle_layer import TriangleLayer, triangle_layers, triangle_update_cost
+from tnsp_gpu.peps.triangle_stack import TriangleStack
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.physics.observables import normalised
 from tnsp_gpu.tensor import Tensor, contract
@@ -49,7 +45,7 @@ def cost(shape: StateShape, request: Request) -> Cost:
             # Three sites, with the copies of `gram_factor` or with an arm on the middle's R.
             site = site_size(shape)
             arms = 6 * (shape.bond_dim * d) ** 2 + (2 * d * d + 2) * centre_size(shape)
-            of_path = 3 * site + max((2 + shape.is_complex) * site, arms)
+            of_path = 3 * site + max(2 * (3 + shape.is_complex) * site, arms)
             count = max(map(len, path_colours(lattice)), default=0)
             elements = count * of_path - lattice.site_count * site  # only one stack is left
             peak = max(peak, held_bytes(shape) + elements * shape.itemsize)
@@ -92,7 +88,7 @@ def _on_bonds(stack: Stack) -> Found:
     found: Found = {}
     for members in stack.slots.colours:
         layer = BondLayer(stack, members, np.zeros(len(bonds), complex))
-        _, first, second = layer.reduce(stack)
+        first, second = layer.reduce(stack)
         inverse = stack.weights.take("bond", layer.bonds).reciprocal(0)
         theta = contract(first * inverse, second, output=("bond", "q1", "p1", "q2", "p2"))
         found |= dict(zip((bonds[n] for n in members), _traced(theta, "p1", "p2"), strict=True))
@@ -111,11 +107,12 @@ def _on_paths(stack: Stack) -> Found:
 
 
 def _along_paths(stack: Stack, layer: PathLayer) -> NDArray[Any]:
-    factors, centre = layer.reduce(stack)[2:]
+    factors, centre = layer.reduce(stack, layer.gathered(stack))
+    ends = factors * layer.inverse_weights(stack)
     arms = []
-    for side, inverse in enumerate(layer.inverse_weights(stack)):
+    for side, half in enumerate(layer.sides):
         k, p = f"k{side}", f"p{side}"
-        arms.append(_open((factors[side] * inverse).rename({"k": k, "phys": p}), k, p))
+        arms.append(_open(ends.select(half).rename({"k": k, "phys": p}), k, p))
     block = contract(centre, arms[0], output=("bond", "m", "k1", "k0*", "p0", "p0*"))
     bra = centre.conj().rename({"k0": "k0*", "k1": "k1*"})
     block = contract(block, bra, output=("bond", "k1", "k1*", "p0", "p0*"))

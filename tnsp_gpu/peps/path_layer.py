@@ -1,7 +1,6 @@
 """Gates between second neighbours, carried along two bonds through a site between them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,11 +10,15 @@ from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.layer import Update
 from tnsp_gpu.peps.slots import assign_slots
-from tnsp_gpu.peps.stack import Stack, held_bytes, positions, site_size, weight_scale
+from tnsp_gpu.peps.splitting import split
+from tnsp_gpu.peps.stack import Stack, held_bytes, positions, site_size
 from tnsp_gpu.physics import Lattice, trotter
 from tnsp_gpu.physics.colouring import colour
 from tnsp_gpu.physics.operators import Matrix
-from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, svd
+from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor
+
+_JOINED_AT_ONCE = 1 << 16  # elements; beyond this, one side at a time takes half the memory
+_NEAR = ("k0", "k1")  # the middle site's legs towards the first end and the last
 
 
 class Path(NamedTuple):
@@ -26,6 +29,15 @@ class Path(NamedTuple):
     pair: int
     routes: int
     """A pair's term is shared equally among all the paths between its sites."""
+
+    @property
+    def owners(self) -> tuple[int, ...]:
+        """For each of `sites`, its first place among them. A small unit cell repeats them."""
+        return tuple(map(self.sites.index, self.sites))
+
+    @property
+    def overlaps(self) -> bool:
+        return len(set(self.sites)) < 3
 
 
 @lru_cache(maxsize=2)
@@ -38,18 +50,17 @@ def path_colours(lattice: Lattice) -> list[list[Path]]:
             sites = (pair.first, out.neighbour, pair.second)
             used = (slots.near(out), slots.far(out), slots.near(on), slots.far(on))
             paths.append(Path(sites, (out.bond, on.bond), used, number, len(routes)))
-    layers = colour([path.sites for path in paths], [(path.slots, path.routes) for path in paths])
+    kinds = [(path.slots, path.routes, path.owners) for path in paths]
+    layers = colour([path.sites for path in paths], kinds)
     return [[paths[number] for number in layer] for layer in layers]
 
 
 def updatable_paths(lattice: Lattice) -> list[list[Path]]:
     colours = path_colours(lattice)
-    if any(len(set(path.sites)) < 3 for paths in colours for path in paths):
-        enough = [max(length, 4 if lattice.kind == "chain" else 2) for length in lattice.size]
-        example = f", such as {enough}" if enough != list(lattice.size) else ""
+    if any(path.bonds[0] == path.bonds[1] for paths in colours for path in paths):
         raise ValueError(
-            f"second-neighbour terms need three different tensors along each path, and "
-            f"{lattice} has too few; use a larger size{example}"
+            f"second-neighbour terms need two different bonds along each path, and {lattice} "
+            "has only one; use a larger size, such as [2]"
         )
     return colours
 
@@ -65,101 +76,118 @@ class PathLayer:
          │ P                   │ P
 
     Each bond is then truncated as in `BondLayer`, with everything beyond it reduced to one factor.
+    Both sides share every call: on the leg "bond", all first ends come before all last ends.
     """
 
-    def __init__(self, stack: Stack, paths: Sequence[Path], operator: Matrix) -> None:
+    def __init__(
+        self, stack: Stack, paths: Sequence[Path], operator: Matrix, backwards: bool = False
+    ) -> None:
         self._dtype, self._device = stack.sites.dtype, stack.sites.device
         self._operator = operator / paths[0].routes
+        self._count = count = len(paths)
+        self._order = (1, 0) if backwards else (0, 1)
+        self.sides = {"bond": slice(count)}, {"bond": slice(count, None)}
+
         first_slot, *self._middle_slots, last_slot = paths[0].slots
         self._end_slots = (first_slot, last_slot)
-        self._count = len(paths)
-        first, self._middles, last = (
-            self._positions([p.sites[n] for p in paths]) for n in range(3)
-        )
+        first, self._middle, last = owners = paths[0].owners
         self._ends = (first, last)
-        self._bonds = [self._positions([p.bonds[n] for p in paths]) for n in range(2)]
-        self._all_sites = self._positions([p.sites[n] for n in (0, 2, 1) for p in paths])
-        self._all_bonds = concatenate(self._bonds, "bond")
+        self._sites = {n: self._positions([p.sites[n] for p in paths]) for n in owners}
+        self._all_sites = concatenate(self._sites.values(), "bond")
+        self._bonds = self._positions([p.bonds[side] for side in (0, 1) for p in paths])
+        self._opposite = self._positions([(n + count) % (2 * count) for n in range(2 * count)])
 
     def _positions(self, numbers: list[int]) -> Tensor:
         return positions(numbers, "bond", self._device)
 
-    def gates(self, z: complex) -> tuple[list[Tensor], float]:
+    def gates(self, z: complex) -> tuple[Tensor, float]:
         matrix, log_scale = trotter.gates(self._operator, z)
         d = round(len(matrix) ** 0.5)
         u, s, v = np.linalg.svd(matrix.reshape(d, d, d, d).swapaxes(1, 2).reshape(d * d, d * d))
         kept = s > 1e-15 * s[0]
         halves = [(side * np.sqrt(s))[:, kept].reshape(d, d, -1) for side in (u, v.T)]
-        legs = ("P", "phys", "term")
-        tensors = [Tensor(half, legs, dtype=self._dtype, device=self._device) for half in halves]
-        return tensors, log_scale * self._count
+        array, legs = np.repeat(halves, self._count, 0), ("bond", "P", "phys", "term")
+        return Tensor(array, legs, dtype=self._dtype, device=self._device), log_scale * self._count
 
-    def reduce(self, stack: Stack) -> tuple[list[Tensor], Tensor, list[Tensor], Tensor]:
-        """The end sites and the middle site, and then their factors R."""
-        ends, factors = [], []
-        for sites, slot in zip(self._ends, self._end_slots, strict=True):
-            ends.append(stack.sites.take("site", sites).rename({slot: "k"}))
-            factor = gram_factor(ends[-1], stack.environment(slot), bond="q", batch="bond")
-            factors.append(factor)
-        middle = stack.sites.take("site", self._middles)
-        middle = middle.rename(dict(zip(self._middle_slots, ("k0", "k1"), strict=True)))
-        rest = (*stack.environment(*self._middle_slots), "phys")
-        return ends, middle, factors, gram_factor(middle, rest, bond="m", batch="bond")
+    def gathered(self, stack: Stack) -> dict[int, Tensor]:
+        """The sites, by their first place along the path."""
+        return {place: stack.sites.take("site", sites) for place, sites in self._sites.items()}
 
-    def inverse_weights(self, stack: Stack) -> list[Tensor]:
-        return [stack.weights.take("bond", bonds).reciprocal(0) for bonds in self._bonds]
-
-    def apply(self, stack: Stack, gates: list[Tensor], bond_dim: int) -> Update[Stack]:
-        ends, middle, factors, centre = self.reduce(stack)
-        # What stands between an end's R and the middle site: its half of the gate, and 1/λ.
-        links = [
-            inverse * half for inverse, half in zip(self.inverse_weights(stack), gates, strict=True)
-        ]
-        arms = [
-            contract(factor, link, output=("bond", "q", "P", "k", "term"))
-            for factor, link in zip(factors, links, strict=True)
-        ]
-        width = {"new": stack.weights.dim("k")}
-        sites, onto_middle, weights, norms, discarded = [], [], [], [], []
-        for side, slot in enumerate(self._end_slots):
-            towards = centre.rename({f"k{side}": "near", f"k{1 - side}": "k"})
-            beyond = contract(
-                towards, arms[1 - side], output=("bond", "m", "q", "P", "near", "term")
-            )
-            beyond = gram_factor(beyond, ("m", "q", "P"), bond="x", batch="bond").rename(
-                {"near": "k"}
-            )
-            theta = contract(arms[side], beyond, output=("bond", "q", "P", "x"))
-            u, s, v = result = svd(theta, ("q", "P"), bond="new", batch="bond", max_dim=bond_dim)
-            scale, norm = weight_scale(s, "new")
-
-            onto_end = contract(
-                links[side], beyond, v.conj() * scale, output=("bond", "k", "phys", "new", "P")
-            )
-            end = contract(
-                ends[side],
-                onto_end.enlarge(width),
-                output=("bond", *stack.environment(slot), "new", "P"),
-            )
-            sites.append(end.rename({"new": slot, "P": "phys"}))
-            onto = contract(arms[side], u.conj() * (scale > 0), output=("bond", "k", "term", "new"))
-            onto_middle.append(
-                onto.enlarge(width).rename({"k": f"k{side}", "new": self._middle_slots[side]})
-            )
-            weights.append((s * scale).enlarge(width).rename({"new": "k"}))
-            norms.append(norm)
-            assert isinstance(result.discarded, Tensor)
-            discarded.append(result.discarded)
-
-        middle = contract(middle, *onto_middle, output=("bond", *stack.slots.names, "phys"))
-        stack = replace(
-            stack,
-            sites=stack.sites.put(
-                "site", self._all_sites, concatenate([*sites, middle / norms[0]], "bond")
-            ),
-            weights=stack.weights.put("bond", self._all_bonds, concatenate(weights, "bond")),
+    def reduce(self, stack: Stack, sites: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
+        """The R of the ends, and that of the middle site."""
+        others = [f"other.{n}" for n in range(len(stack.slots.names) - 1)]
+        ends = (
+            sites[end].rename(dict(zip(stack.environment(slot), others, strict=True)) | {slot: "k"})
+            for end, slot in zip(self._ends, self._end_slots, strict=True)
         )
-        return Update(stack, norms[0], discarded[0].maximum(discarded[1]))
+        factors = gram_factor(concatenate(ends, "bond"), others, bond="q", batch="bond")
+        middle = sites[self._middle].rename(dict(zip(self._middle_slots, _NEAR, strict=True)))
+        rest = (*stack.environment(*self._middle_slots), "phys")
+        return factors, gram_factor(middle, rest, bond="m", batch="bond")
+
+    def inverse_weights(self, stack: Stack) -> Tensor:
+        return stack.weights.take("bond", self._bonds).reciprocal(0)
+
+    def apply(self, stack: Stack, gates: Tensor, bond_dim: int) -> Update[Stack]:
+        sites = self.gathered(stack)
+        factors, centre = self.reduce(stack, sites)
+        # What stands between an end's R and the middle site: its half of the gate, and 1/λ.
+        links = gates * self.inverse_weights(stack)
+        arms = contract(factors, links, output=("bond", "q", "P", "k", "term"))
+        beyond = self._beyond(centre, arms)
+        cut = split(contract(arms, beyond, output=("bond", "q", "P", "x")), ("q", "P"), bond_dim)
+
+        width = {"new": stack.width}
+        seen = contract(
+            beyond, cut.v.conj() * (cut.live / cut.norms), output=("bond", "k", "term", "new")
+        )
+        onto_ends = contract(links, seen, output=("bond", "k", "phys", "new", "P")).enlarge(width)
+        for side in self._order:
+            end, slot = self._ends[side], self._end_slots[side]
+            own = onto_ends.select(self.sides[side]).rename({"k": slot})
+            mapped = contract(
+                sites[end], own, output=("bond", *stack.environment(slot), "new", "P")
+            )
+            sites[end] = mapped.rename({"new": slot, "P": "phys"})
+
+        norms = cut.norms.select(self.sides[0])
+        onto = contract(arms, cut.u.conj() * cut.live, output=("bond", "k", "term", "new"))
+        sites[self._middle] = self._passed(sites[self._middle] / norms, onto.enlarge(width))
+        weights = cut.weights.enlarge(width).rename({"new": "k"})
+        stack = Stack(
+            stack.lattice,
+            stack.slots,
+            stack.sites.put("site", self._all_sites, concatenate(sites.values(), "bond")),
+            stack.weights.put("bond", self._bonds, weights),
+        )
+        return Update(stack, norms, cut.dropped)
+
+    def _beyond(self, centre: Tensor, arms: Tensor) -> Tensor:
+        """For each end, the R of the middle site with the opposite arm."""
+        towards = concatenate(
+            (centre.rename({near: "near", far: "k"}) for near, far in (_NEAR, reversed(_NEAR))),
+            "bond",
+        )
+        opposite = arms.take("bond", self._opposite)
+
+        def reduced(near: Tensor, far: Tensor) -> Tensor:
+            joined = contract(near, far, output=("bond", "m", "q", "P", "near", "term"))
+            factor = gram_factor(joined, ("m", "q", "P"), bond="x", batch="bond")
+            return factor.rename({"near": "k"})
+
+        if centre.size * arms.size // (self._count * arms.dim("k") ** 2) <= _JOINED_AT_ONCE:
+            return reduced(towards, opposite)
+        halves = (reduced(towards.select(side), opposite.select(side)) for side in self.sides)
+        return concatenate(halves, "bond")
+
+    def _passed(self, middle: Tensor, maps: Tensor) -> Tensor:
+        """The middle site between the maps of its two bonds, which the gate's index joins."""
+        for side, slot in enumerate(self._middle_slots):
+            own = maps.select(self.sides[side]).rename({"k": slot})
+            kept = [name for name in middle.names if name not in (slot, "term")]
+            middle = contract(middle, own, output=(*kept, "new", *(() if side else ("term",))))
+            middle = middle.rename({"new": slot})
+        return middle
 
 
 def centre_size(shape: StateShape) -> int:
@@ -173,15 +201,21 @@ def path_layers_cost(shape: StateShape, colours: list[list[Path]]) -> Cost:
     site, centre, terms = site_size(shape), centre_size(shape), d * d
     rows = min(site // (width * d), width * d)
     beyond = centre // width * rows * d * terms
-    flops = sum(map(len, colours)) * width * (width * site + 6 * terms * (site + beyond))
+    passes = sum(len(paths) * (1 + paths[0].overlaps) for paths in colours)
+    flops = passes * width * (width * site + 6 * terms * (site + beyond))
 
-    # Beside the three old sites and two new ones: the reduction of what lies beyond a bond, the
-    # middle site with the gate's index, or the writing into a new stack.
+    # Beside the three sites: the reduction of the ends or of what lies beyond a bond, the middle
+    # site with the gate's index, or the writing into a new stack.
     count = max(map(len, colours), default=0)
+    joined = max(count * beyond, min(2 * count * beyond, _JOINED_AT_ONCE))
     working = max(
-        count * ((2 + shape.is_complex) * beyond - site),
-        count * (terms + 2) * site,
-        (5 * count + shape.lattice.site_count) * site,
+        (3 + shape.is_complex) * joined + 2 * count * centre,
+        2 * count * (3 + shape.is_complex) * site,
+        count * (2 * terms + 2) * site,
+        (3 * count + shape.lattice.site_count) * site,
     )
-    peak = count * (5 * site + centre + 8 * (width * terms) ** 2) + working
+    factors = 10 * (width * terms) ** 2 if beyond > (width * terms) ** 2 else 0
+    small = factors + 4 * width * terms * (rows * d + 2 * width)
+    peak = count * (3 * site + centre + small) + working
+    peak += any(paths[0].overlaps for paths in colours) * shape.lattice.site_count * site
     return Cost(flops * shape.flops_per_product, held_bytes(shape) + peak * shape.itemsize)

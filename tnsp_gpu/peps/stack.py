@@ -20,7 +20,7 @@ from tnsp_gpu.peps.slots import Slots, assign_slots
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, zeros
-from tnsp_gpu.tensor.dtypes import epsilon, real_dtype
+from tnsp_gpu.tensor.dtypes import real_dtype
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +39,11 @@ class Stack:
     def tensors(self) -> tuple[Tensor, ...]:
         return self.sites, self.weights
 
+    @property
+    def width(self) -> int:
+        """The size of every slot."""
+        return self.weights.dim("k")
+
     def environment(self, *active: str) -> list[str]:
         return [slot for slot in self.slots.names if slot not in active]
 
@@ -49,7 +54,7 @@ class Stack:
 
     def narrowed(self, width: int) -> "Stack":
         """Without the padding beyond `width`, once every bond has been truncated to it."""
-        if width >= self.weights.dim("k"):
+        if width >= self.width:
             return self
         sites = self.sites.select(dict.fromkeys(self.slots.names, slice(width))).copy()
         return replace(self, sites=sites, weights=self.weights.select({"k": slice(width)}).copy())
@@ -112,16 +117,6 @@ def stack_weights(weights: Iterable[Tensor], width: int, like: Tensor) -> Tensor
     if not padded:
         return zeros({"bond": 0, "k": width}, dtype=real_dtype(like.dtype), device=like.device)
     return stack(padded, "bond")
-
-
-def weight_scale(values: Tensor, leg: str) -> tuple[Tensor, Tensor]:
-    """The factors that turn singular values into weights of norm 1, and that norm.
-
-    A value at the level of rounding errors gets the factor 0, and so is never inverted.
-    """
-    norms = values.norm(leg)
-    relative = values / norms
-    return (relative > 16 * epsilon(values.dtype)) / norms, norms
 
 
 def positions(numbers: Iterable[int], leg: str, device: str) -> Tensor:

@@ -5,14 +5,17 @@ on a CPU and does not batch on a GPU, while the Gram matrix t† t is one GEMM a
 factor is r. That squares the condition number, so the result is checked, and refined if need be.
 """
 
+from contextlib import suppress
+from functools import lru_cache, partial
+
 import numpy as np
 
 from tnsp_gpu.backend import Array, Backend, DecompositionError, DType, NonFiniteError
 from tnsp_gpu.tensor.contraction import contract
 from tnsp_gpu.tensor.core import T, Tensor
-from tnsp_gpu.tensor.dtypes import epsilon, underflow
-from tnsp_gpu.tensor.legs import Legs
-from tnsp_gpu.tensor.matrices import Matrices
+from tnsp_gpu.tensor.dtypes import epsilon, floating_dtype, underflow
+from tnsp_gpu.tensor.legs import Legs, Names, as_legs
+from tnsp_gpu.tensor.matrices import Matrices, grouped
 
 
 def gram_factor(tensor: T, rows: Legs, *, bond: str = "bond", batch: Legs = ()) -> T:
@@ -20,32 +23,49 @@ def gram_factor(tensor: T, rows: Legs, *, bond: str = "bond", batch: Legs = ()) 
 
     Relative to the largest singular value, the error is at worst about epsilon ** 0.75.
     """
-    matrices = Matrices(tensor, rows, batch, bond)
-    if matrices.rows.size <= matrices.columns.size:
-        return matrices.right_factor(matrices.array)
-    if not matrices.array.size:
-        return matrices.right_factor(matrices.zeros(matrices.columns.size, matrices.columns.size))
-    return matrices.right_factor(matrices.apply("gram_factor", _factor))
+    axes, batches, summed, columns = grouped(
+        tensor.names, tensor.shape, as_legs(batch), as_legs(rows), None, bond
+    )
+    if summed.size <= columns.size or not tensor.size:
+        matrices = Matrices(tensor, rows, batch, bond)
+        if summed.size <= columns.size:
+            return matrices.right_factor(matrices.array)
+        return matrices.right_factor(matrices.zeros(columns.size, columns.size))
 
-
-def _factor(array: Array) -> Array:
-    tall = Tensor(array, ("batch", "row", "column"))
-    backend = tall._backend
+    # The first pass reads the tensor where it lies. Only a second one needs it as matrices.
+    backend, data = tensor._backend, tensor._as(floating_dtype(tensor.dtype)).transpose(axes)
+    ket, bra, output = _product_legs(len(batches.shape), len(summed.shape), len(columns.shape))
     with np.errstate(over="ignore", invalid="ignore"):
-        gram = _gram(tall)
+        product = contract(tensor._like(data, bra).conj(), tensor._like(data, ket), output=output)
+    gram = backend.reshape(product.data, (batches.size, columns.size, columns.size))
     try:
-        factor, pivot = _scaled_cholesky(backend, gram.data, 0)
-        # The factor's error is about epsilon / pivot.
-        if pivot > epsilon(tall.dtype) ** 0.25:
-            return factor
-    except DecompositionError:
-        pass  # dependent columns
+        factor, pivot = _scaled_cholesky(backend, gram, 0)
+    except DecompositionError:  # dependent columns
+        pivot = 0
     except NonFiniteError:
-        return backend.qr(array)[1]  # it squares nothing, so it tells overflow from bad input
-    try:
-        return _refined(tall, gram)
-    except DecompositionError:
-        return backend.qr(array)[1]
+        gram, pivot = None, 0
+    # The factor's error is about epsilon / pivot.
+    if not pivot > epsilon(data.dtype) ** 0.25:
+        factor = Matrices(tensor, rows, batch, bond).apply("gram_factor", partial(_careful, gram))
+    factor = backend.reshape(factor, (*batches.shape, columns.size, *columns.shape))
+    return tensor._like(factor, (*batches.names, bond, *columns.names))
+
+
+@lru_cache
+def _product_legs(batches: int, rows: int, columns: int) -> tuple[Names, Names, Names]:
+    """Those of a tensor, of its conjugate, and of their Gram matrix."""
+    counts = {"batch": batches, "row": rows, "ket": columns, "bra": columns}
+    batch, row, ket, bra = ([f"{kind}.{n}" for n in range(size)] for kind, size in counts.items())
+    return (*batch, *row, *ket), (*batch, *row, *bra), (*batch, *bra, *ket)
+
+
+def _careful(gram: Array | None, array: Array) -> Array:
+    """`gram` is None if it is not finite. QR squares nothing, so it tells overflow from NaN."""
+    tall = Tensor(array, ("batch", "row", "column"))
+    if gram is not None:
+        with suppress(DecompositionError):
+            return _refined(tall, Tensor(gram, ("batch", "bra", "column")))
+    return tall._backend.qr(array)[1]
 
 
 def _refined(tall: Tensor, gram: Tensor) -> Array:

@@ -55,7 +55,7 @@ class Matrices(Generic[T]):
         if not isinstance(tensor, Tensor):
             raise TypeError(f"expected a tensor, not {type(tensor).__name__}")
         self.source, self.backend, self.bond = tensor, tensor._backend, bond
-        self.axes, self.batch, self.rows, self.columns = _grouped(
+        self.axes, self.batch, self.rows, self.columns = grouped(
             tensor.names,
             tensor.shape,
             as_legs(batch),
@@ -113,7 +113,7 @@ class Matrices(Generic[T]):
 
 
 @lru_cache(maxsize=4096)
-def _grouped(
+def grouped(
     names: Names,
     shape: Shape,
     batch: tuple[Leg, ...],
@@ -121,6 +121,7 @@ def _grouped(
     columns: tuple[Leg, ...] | None,
     bond: str | None,
 ) -> tuple[tuple[int, ...], Group, Group, Group]:
+    """The order of the axes, and then the batch, the rows and the columns."""
     if bond in names and bond is not None:
         raise LegError(
             f"the new bond cannot be named {bond!r}: {describe(names, shape)} has such a leg"
