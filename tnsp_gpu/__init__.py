@@ -7,6 +7,7 @@ from tnsp_gpu._version import __version__
 
 if TYPE_CHECKING:
     from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
+    from tnsp_gpu.interop import TNSPFileError, from_quimb, read_tnsp, to_quimb, write_tnsp
     from tnsp_gpu.job import JobError, load, run
     from tnsp_gpu.networks import Measurement, StateFileError
     from tnsp_gpu.peps import PEPS, PESS, Sweep, measure, simple_update
@@ -61,6 +62,7 @@ __all__ = [
     "OutOfMemoryError",
     "StateFileError",
     "Sweep",
+    "TNSPFileError",
     "Tensor",
     "Term",
     "__version__",
@@ -73,6 +75,7 @@ __all__ = [
     "eig",
     "eigh",
     "expm",
+    "from_quimb",
     "identity",
     "inner",
     "inv",
@@ -84,19 +87,24 @@ __all__ = [
     "qr",
     "random",
     "randomized_svd",
+    "read_tnsp",
     "run",
     "simple_update",
     "spin_operator",
     "stack",
     "svd",
+    "to_quimb",
+    "write_tnsp",
     "zeros",
 ]
 
 # A layer loads when one of its names is first used, so a program pays only for what it needs.
-_LAYERS = ("backend", "tensor", "physics", "networks", "peps", "job")
+_LAYERS = ("backend", "tensor", "physics", "networks", "peps", "job", "interop")
 
 
 def __getattr__(name: str) -> Any:
+    if name == "classic":
+        return import_module(f"{__name__}.classic")
     if name in __all__:
         for layer in _LAYERS:
             value = getattr(import_module(f"{__name__}.{layer}"), name, None)

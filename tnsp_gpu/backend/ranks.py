@@ -22,6 +22,7 @@ _SIZE_VARIABLES = (
     "SLURM_STEP_NUM_TASKS",
 )
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 2e-5, 0.02
+_TAG = 32767  # the largest that every MPI has, so away from those that a program picks
 
 
 class Ranks:
@@ -49,21 +50,36 @@ class Ranks:
 
     def sum(self, array: NDArray[Any]) -> NDArray[Any]:
         """The sum over all ranks, on every rank."""
+        return self.combine(array, "sum")
+
+    def combine(self, array: NDArray[Any], operation: Any) -> NDArray[Any]:
+        """As `sum`, for "sum", "max", "min" or an operation of mpi4py."""
         return array
+
+    def send(self, value: object, receiver: int) -> None:
+        """Only the two ranks concerned call this and `receive`."""
+        raise DeviceError(f"there is no other rank {receiver} to send to")
+
+    def receive(self, sender: int) -> Any:
+        raise DeviceError(f"there is no other rank {sender} to receive from")
 
     def abort(self, status: int) -> None:
         """End all other ranks, which may be waiting for this one."""
 
 
 class _MpiRanks(Ranks):
-    def __init__(self) -> None:
+    def __init__(self, communicator: Any = None) -> None:
         from mpi4py import MPI
         from mpi4py.util import pkl5
 
         # pkl5 sends arrays without copying them into a pickle, and knows no limit of 2 GB.
-        self._world = pkl5.Intracomm(MPI.COMM_WORLD)
+        self._world = pkl5.Intracomm(MPI.COMM_WORLD if communicator is None else communicator)
         self.rank, self.size = self._world.rank, self._world.size
-        machine = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
+
+    def find_neighbours(self) -> None:
+        from mpi4py import MPI
+
+        machine = self._world.Split_type(MPI.COMM_TYPE_SHARED)
         self.local_rank, self.local_size = machine.rank, machine.size
         machine.Free()
 
@@ -84,11 +100,22 @@ class _MpiRanks(Ranks):
             time.sleep(pause)
             pause = min(1.2 * pause, _LONGEST_PAUSE)
 
-    def sum(self, array: NDArray[Any]) -> NDArray[Any]:
+    def combine(self, array: NDArray[Any], operation: Any) -> NDArray[Any]:
+        from mpi4py import MPI
+
         own = np.asarray(array, order="C")
         total = np.empty_like(own)
-        self._world.Allreduce(own, total)
+        named = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
+        self._world.Allreduce(
+            own, total, named[operation] if isinstance(operation, str) else operation
+        )
         return total
+
+    def send(self, value: object, receiver: int) -> None:
+        self._world.send(value, receiver, _TAG)
+
+    def receive(self, sender: int) -> Any:
+        return self._world.recv(source=sender, tag=_TAG)
 
     def abort(self, status: int) -> None:
         sys.stdout.flush()
@@ -102,6 +129,25 @@ ALONE = Ranks()
 @cache
 def world() -> Ranks:
     """All the processes that were started together with this one."""
+    ranks = _launched()
+    if isinstance(ranks, _MpiRanks):
+        ranks.find_neighbours()
+    return ranks
+
+
+def ranks_of(communicator: Any = None) -> Ranks:
+    """Those of an mpi4py communicator, or else all, but without their `local_rank`.
+
+    Unlike the first call of `world`, this does not wait for the other ranks.
+    """
+    if communicator is None:
+        return _launched()
+    if not hasattr(communicator, "Allreduce"):
+        raise TypeError(f"expected an mpi4py communicator, not {communicator!r}")
+    return _MpiRanks(communicator)
+
+
+def _launched() -> Ranks:
     launched = next((int(os.environ[name]) for name in _SIZE_VARIABLES if name in os.environ), 1)
     if launched == 1 and "PMIX_RANK" not in os.environ:
         return ALONE

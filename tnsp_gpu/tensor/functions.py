@@ -9,7 +9,7 @@ from tnsp_gpu.tensor.contraction import contract
 from tnsp_gpu.tensor.core import T, Tensor
 from tnsp_gpu.tensor.creation import identity, ones
 from tnsp_gpu.tensor.decompositions import svd
-from tnsp_gpu.tensor.dtypes import epsilon
+from tnsp_gpu.tensor.dtypes import common_dtype, epsilon, floating_dtype
 from tnsp_gpu.tensor.legs import Legs
 from tnsp_gpu.tensor.matrices import Matrices
 
@@ -43,6 +43,22 @@ def inv(
     if cutoff is None:
         return matrices.like_source(matrices.apply("inv", _inverse))
     return matrices.like_source(matrices.apply("inv", lambda array: _pseudo_inverse(array, cutoff)))
+
+
+def pseudo_inverse(matrix: Tensor, cutoff: float) -> Tensor:
+    """`inv` with a cutoff, for a tensor of two legs of any sizes. The result has no names."""
+    matrices = Matrices(matrix, 0)
+    return Tensor(matrices.apply("inv", lambda array: _pseudo_inverse(array, cutoff))[0])
+
+
+def solve(matrix: Tensor, right_sides: Tensor) -> Tensor:
+    """x with `matrix @ x = right_sides`, for tensors of two legs. The result has no names."""
+    matrix._require_same_device(right_sides)
+    dtype = floating_dtype(common_dtype(matrix.dtype, right_sides.dtype))
+    matrices = Matrices(matrix.astype(dtype), 0)
+    matrices.require_square("solve")
+    matrices.apply("solve", _inverse)  # LU alone accepts a matrix that rounding made regular
+    return Tensor(matrices.backend.solve(matrices.array, right_sides._as(dtype)[None])[0])
 
 
 def _inverse(array: Array) -> Array:

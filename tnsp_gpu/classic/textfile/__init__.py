@@ -1,0 +1,1 @@
+"""The text format in which TNSPackage writes and reads tensors."""
