@@ -55,7 +55,7 @@ def sheet(pictures: Sequence[Picture], title: str) -> Figure:
     rows = ceil(len(pictures) / 3)
     columns = ceil(len(pictures) / rows)
     figure = Figure((columns * _WIDTH, rows * _HEIGHT), layout="constrained")
-    parts = figure.subfigures(rows, columns, squeeze=False, wspace=0.04, hspace=0.04)
+    parts = figure.subfigures(rows, columns, squeeze=False, wspace=0.03, hspace=0.03)
     for picture, part in zip(pictures, parts.flat, strict=False):
         picture.draw(part)
     figure.suptitle(title, size=16 if len(pictures) > 1 else 10, color="0.3", wrap=True)
@@ -65,7 +65,7 @@ def sheet(pictures: Sequence[Picture], title: str) -> Figure:
 def _write(pictures: Sequence[Picture], title: str, path: Path) -> Path:
     """Whole or not at all, for a viewer that reloads it."""
     with matplotlib.style.context(["default", SETTINGS]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing|Attempting to set identical")
         dots = _DOTS if len(pictures) == 1 else _OVERVIEW_DOTS
         with replacing(path) as scratch:
             sheet(pictures, title).savefig(scratch, format=path.suffix[1:], dpi=dots)

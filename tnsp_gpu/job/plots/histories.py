@@ -18,7 +18,6 @@ from tnsp_gpu.job.plots.style import (
     Picture,
     column,
     method_name,
-    positive,
     spin_array,
     spin_label,
     whole_ticks,
@@ -61,7 +60,7 @@ def _error(part: _Sweeps, key: str) -> NDArray[np.float64]:
     values = np.abs(column(part.stage.step.history, key))
     if (key == "change" and part.stage.step.is_real_time) or not (values > _ROUNDING).any():
         return np.empty(0)
-    return positive(values - _ROUNDING)
+    return np.where(values > _ROUNDING, values, np.nan)
 
 
 def _energies(parts: list[_Sweeps]) -> list[_Sweeps]:
@@ -100,7 +99,7 @@ def _convergence(parts: list[_Sweeps], figure: SubFigure) -> None:
     rows[-1].set_xlabel("sweep")
     whole_ticks(rows[-1])
     methods = dict.fromkeys(method_name(part.stage.method) for part in parts)
-    rows[0].set_title(f"Convergence: {', '.join(methods)}", pad=18)
+    rows[0].set_title(f"Convergence: {', '.join(methods)}", pad=24)
 
 
 def _mark_steps(parts: list[_Sweeps], rows: list[Axes]) -> None:
@@ -119,7 +118,7 @@ def _mark_steps(parts: list[_Sweeps], rows: list[Axes]) -> None:
         if (end - start) * 75 > total * max(map(len, label.split("\n"))):
             place = (start + end + 1) / 2, 1.0
             over = rows[0].get_xaxis_transform()
-            rows[0].text(*place, label, transform=over, ha="center", va="center", size=8, c=GREY)
+            rows[0].text(*place, label, transform=over, ha="center", va="bottom", size=8, c=GREY)
         start = end
 
 

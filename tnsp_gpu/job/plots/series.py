@@ -32,6 +32,8 @@ def pictures(runs: Sequence[Run]) -> Iterator[Picture]:
     for run in runs:
         last: dict[tuple[Kind, int], Reading] = {}
         for stage in run.stages:
+            if stage.time not in (0, run.stages[-1].time):
+                continue  # of a time series, only the ends
             kind, step = _kind(run, stage), stage.step
             # DMRG passes through its smaller bond dimensions on the way.
             sizes = [(entry.bond_dim, entry) for entry in step.history if step.method == "dmrg"]
@@ -54,33 +56,34 @@ def pictures(runs: Sequence[Run]) -> Iterator[Picture]:
 def _kind(run: Run, stage: Stage) -> Kind:
     lattice = run.lattice
     model = [
-        (f"model.{key}", plain(f"{key} = {value:g}" if isinstance(value, float) else str(value)))
+        ("terms", str(value)) if key == "term" else (f"model.{key}", _setting(key, value))
         for key, value in run.model.items()
-        if not isinstance(value, list)
     ]
     return (
         ("kind", lattice.kind),
         ("size", "×".join(map(str, lattice.size))),
         ("boundary", "/".join(dict.fromkeys(lattice.boundary))),
         *model,
-        ("terms", str(run.model.get("term", ""))),
         ("method", method_name(stage.method)),
         ("moment", moment(stage)),
         ("estimate", "estimate" if stage.step.estimate else ""),
     )
 
 
+def _setting(key: str, value: object) -> str:
+    return plain(f"{key} = {value:.12g}" if isinstance(value, float) else str(value))
+
+
 def _labels(kinds: list[Kind]) -> list[str]:
     """What tells each curve from the others, and what must be said in any case."""
-    shared = set(kinds[0]).intersection(*kinds) - {
-        pair for pair in kinds[0] if pair[0] in ("D", "moment", "estimate")
-    }
-    terms = list(dict.fromkeys(dict(kind)["terms"] for kind in kinds))
+    seen: dict[str, list[str]] = defaultdict(list)
+    for key, words in dict.fromkeys(pair for kind in kinds for pair in kind):
+        seen[key].append(words)
     return [
         ", ".join(
-            f"model {terms.index(words) + 1}" if key == "terms" else words
+            f"terms {seen[key].index(words) + 1}" if key == "terms" else words
             for key, words in kind
-            if words and (key, words) not in shared
+            if words and (len(seen[key]) > 1 or key in ("D", "moment", "estimate"))
         )
         for kind in kinds
     ]

@@ -19,7 +19,7 @@ from tnsp_gpu.job.plots.style import (
     whole_ticks,
 )
 
-_NAMED_BONDS, _MOST_BONDS = 6, 200
+_NAMED_BONDS, _NESTED_BONDS, _MOST_BONDS = 6, 16, 200
 _ROUNDING = 1e-14
 # Nested, so that equal curves do not hide each other.
 _MARKERS = {"Sx": ("s", 8), "Sy": ("D", 5), "Sz": ("o", 3.5)}
@@ -51,7 +51,7 @@ def _spectra(spectra: dict[int, NDArray[Any]], figure: SubFigure) -> None:
             values,
             color=None if is_named else scale.cmap(bond / max(spectra)),
             marker="o" if len(values) <= 40 else "",
-            markersize=10 - 1.3 * order if is_named else 4.5,
+            markersize=11 - 9 * order / len(bonds) if len(bonds) <= _NESTED_BONDS else 4,
             linewidth=1,
             label=f"bond {bond}",
         )

@@ -44,7 +44,7 @@ _GEOMETRIES = {
     "kagome": _Geometry(1 - 2j * _H, 2, (0, 1, 0.5 - _H * 1j)),
 }
 _REPEATED_LENGTH = 6  # in bonds: an infinite lattice's cell is repeated to about this
-_LONGEST_ARROW = 0.75
+_LONGEST_ARROW = 0.7
 # By an arrow's direction, from straight up: opposite spins, and those at 120°, all differ.
 _WHEEL = LinearSegmentedColormap.from_list(
     "direction", [COLOURS[n] for n in (1, 4, 2, 0, 0, 3, 1)], N=360
@@ -105,15 +105,16 @@ def _on_plane(lattice: Lattice, spins: NDArray[np.float64], title: str, figure: 
         discs = axes.scatter(
             points.real, points.imag, (0.5 * spacing) ** 2, spins[hidden], cmap="PuOr_r", zorder=2
         )
-        discs.set_clim(-longest, longest)
+        discs.set_clim(-longest, longest)  # the arrows' own scale
         figure.colorbar(discs, ax=axes, label=spin_label(COMPONENTS[hidden]), shrink=0.7)
     if longest > NOISE:
         _arrows(points, arrows * _LONGEST_ARROW / longest, axes)
         names = (spin_label(COMPONENTS[n]) for n in (across, up))
-        caption = "{} to the right, {} up; the longest arrow is {:.3g}".format(*names, longest)
+        caption = "{} right, {} up; longest arrow {:.3g}".format(*names, longest)
     else:
         axes.scatter(points.real, points.imag, (0.15 * spacing) ** 2, GREY, zorder=2)
         caption = "no site has a moment"
+    caption += "; shaded: the unit cell" * lattice.is_infinite
     axes.set_xlabel(caption, size=10, color=GREY)
     axes.update_datalim([(z.real, z.imag) for z in _corners(points, 0.5)])
     axes.set(title=title, xticks=[], yticks=[])

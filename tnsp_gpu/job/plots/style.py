@@ -26,6 +26,8 @@ SETTINGS: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titlesize": 12,
     "axes.titleweight": "bold",
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.1,
     "font.size": 12,
     "legend.fontsize": 10,
     "legend.framealpha": 0.85,
@@ -46,11 +48,6 @@ class Picture(NamedTuple):
 def column(readings: Iterable[Reading], key: str) -> NDArray[np.float64]:
     """NaN, which leaves a gap in a line, where the key is missing."""
     return np.array([getattr(reading, key) for reading in readings], float)
-
-
-def positive(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """What a logarithmic axis can show."""
-    return np.where(values > 0, values, np.nan)
 
 
 def spin_array(spins: Spins) -> NDArray[np.float64]:
