@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
     from tnsp_gpu.interop import TNSPFileError, from_quimb, read_tnsp, to_quimb, write_tnsp
     from tnsp_gpu.job import JobError, load, run
+    from tnsp_gpu.mps import MPO, MPS, PeriodicMPS, PurifiedMPS, dmrg, tebd, thermal
     from tnsp_gpu.networks import Measurement, StateFileError
     from tnsp_gpu.peps import PEPS, PESS, Sweep, measure, simple_update
     from tnsp_gpu.physics import Lattice, Model, Term, spin_operator
@@ -44,6 +45,8 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "MPO",
+    "MPS",
     "PEPS",
     "PESS",
     "SVD",
@@ -60,6 +63,8 @@ __all__ = [
     "Model",
     "NonFiniteError",
     "OutOfMemoryError",
+    "PeriodicMPS",
+    "PurifiedMPS",
     "StateFileError",
     "Sweep",
     "TNSPFileError",
@@ -72,6 +77,7 @@ __all__ = [
     "contraction_cost",
     "diagonal",
     "direct_product",
+    "dmrg",
     "eig",
     "eigh",
     "expm",
@@ -93,13 +99,15 @@ __all__ = [
     "spin_operator",
     "stack",
     "svd",
+    "tebd",
+    "thermal",
     "to_quimb",
     "write_tnsp",
     "zeros",
 ]
 
 # A layer loads when one of its names is first used, so a program pays only for what it needs.
-_LAYERS = ("backend", "tensor", "physics", "networks", "peps", "job", "interop")
+_LAYERS = ("backend", "tensor", "physics", "networks", "peps", "mps", "job", "interop")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,27 @@
 """Matrix product states, and the methods that optimise, evolve and measure them."""
 
-from tnsp_gpu.mps.state import MPS, PeriodicMPS, PurifiedMPS
+from tnsp_gpu.mps.costs import cost, objection
+from tnsp_gpu.mps.evolution import Observables, TEBDSweep, ThermalSweep, tebd, thermal
+from tnsp_gpu.mps.measuring import LineMeasurement, measure
+from tnsp_gpu.mps.mpo import MPO
+from tnsp_gpu.mps.state import MPS, LineState, PeriodicMPS, PurifiedMPS
+from tnsp_gpu.mps.variational import DMRGSweep, dmrg
 
-__all__ = ["MPS", "PeriodicMPS", "PurifiedMPS"]
+__all__ = [
+    "MPO",
+    "MPS",
+    "DMRGSweep",
+    "LineMeasurement",
+    "LineState",
+    "Observables",
+    "PeriodicMPS",
+    "PurifiedMPS",
+    "TEBDSweep",
+    "ThermalSweep",
+    "cost",
+    "dmrg",
+    "measure",
+    "objection",
+    "tebd",
+    "thermal",
+]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.tensor import Tensor, contract, ones, qr, stack, svd
+from tnsp_gpu.mps.line import bond_sizes
+from tnsp_gpu.tensor import Tensor, contract, ones, qr, random, stack, svd
 from tnsp_gpu.tensor.dtypes import epsilon, real_dtype, underflow
 from tnsp_gpu.tensor.truncation import Multiplets
 
@@ -141,3 +142,26 @@ def unfolded(nodes: Sequence[Tensor]) -> list[Tensor]:
         result.append(q.rename({"new": "right"}))
         carried = absorb(node, rest.rename({"right": "old"}), "left")
     return [*result, carried.trace({"end": "right"}).expand("right")]
+
+
+def padded(
+    nodes: Sequence[Tensor], bond_dim: int, noise: float, seed: int, closed: bool
+) -> list[Tensor]:
+    """The state with links of `bond_dim`, disturbed in every element by the fraction `noise`."""
+    generator = np.random.default_rng([seed, bond_dim])
+    sizes = bond_sizes(len(nodes), nodes[0].dim("phys"), bond_dim, closed)
+    result = []
+    for place, node in enumerate(nodes):
+        legs = zip(("left", "right"), sizes[place : place + 2], strict=True)
+        amount = noise * node.norm() / node.dim("left") ** 0.5
+        node = node.enlarge({leg: max(size, node.dim(leg)) for leg, size in legs})
+        disturbance = random(
+            node.shape,
+            node.names,
+            dtype=node.dtype,
+            device=node.device,
+            seed=generator,
+            distribution="normal",
+        )
+        result.append(node + disturbance * (amount * (node.dim("left") / node.size) ** 0.5))
+    return orthogonalised(result, "left", closed)[0]

@@ -1,8 +1,10 @@
-"""A lattice as a line of sites in site order. Link n joins site n to the next."""
+"""A lattice as a line of sites. Link n joins place n of the line to the next."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,46 +20,70 @@ class Span(NamedTuple):
     stop: int
 
 
-def span_of(pair: Bond, closed: bool) -> Span:
-    if closed:
-        return Span(pair.first, pair.first + pair.shift[1])
-    return Span(*sorted(pair.sites))
+@dataclass(frozen=True)
+class Line:
+    """It runs along one row of cells after the other, which is site order, or down the columns."""
 
+    lattice: Lattice
+    by_columns: bool = False
+    closed: bool = False
+    """Whether a link joins the last place to the first."""
 
-def along_line(matrix: Matrix, pair: Bond, span: Span) -> Matrix:
-    """A matrix on two sites, turned from the pair's order to the span's, or back."""
-    if pair.first == span.start:
-        return matrix
-    d = round(len(matrix) ** 0.5)
-    return matrix.reshape(d, d, d, d).transpose(1, 0, 3, 2).reshape(d * d, d * d)
+    @classmethod
+    def narrowest(cls, lattice: Lattice, closed: bool = False) -> Self:
+        """The line whose links cut the fewest bonds. The bond dimension is exponential in those."""
+        (rows, columns), wraps = lattice.shape, lattice.wraps
+        across_rows, across_columns = columns * (1 + wraps[0]), rows * (1 + wraps[1])
+        return cls(lattice, min(rows, columns) > 1 and across_columns < across_rows, closed)
 
+    @cached_property
+    def sites(self) -> list[int]:
+        """The site at each place."""
+        grid = np.arange(self.lattice.site_count).reshape(*self.lattice.shape, -1)
+        sites: list[int] = (grid.swapaxes(0, 1) if self.by_columns else grid).ravel().tolist()
+        return sites
 
-def couplings(lattice: Lattice, model: Model) -> dict[Span, Matrix]:
-    """The terms on two sites of a finite lattice. Those on the same two sites add up."""
-    return _summed(
-        ((pair, h) for reach, h in model.pair_operators.items() for pair in lattice.pairs(reach)),
-        closed=False,
-    )
+    @cached_property
+    def places(self) -> list[int]:
+        """The place of each site."""
+        places: list[int] = np.argsort(self.sites).tolist()
+        return places
 
+    def span(self, pair: Bond) -> Span:
+        if self.closed:
+            return Span(pair.first, pair.first + pair.shift[1])
+        return Span(*sorted((self.places[pair.first], self.places[pair.second])))
 
-def two_site_hamiltonians(lattice: Lattice, model: Model, closed: bool) -> dict[Span, Matrix]:
-    """The whole Hamiltonian as terms on two sites, which take in the terms on one."""
-    terms = list(zip(lattice.bonds, bond_hamiltonians(lattice, model), strict=True))
-    if 2 in model.pair_operators:
-        terms += [(pair, model.pair_operators[2]) for pair in lattice.pairs(2)]
-    alone = np.asarray(np.kron(model.site_operator, np.eye(model.dimension)), np.complex128)
-    for site, ends in enumerate(lattice.ends):
-        if not ends:
-            terms.append((Bond(site, site - 1 if site else 1, (0, 0), 0), alone))
-    return _summed(terms, closed)
+    def turned(self, matrix: Matrix, pair: Bond) -> Matrix:
+        """A matrix on two sites, turned from the pair's order to that of its span, or back."""
+        if self.closed or self.places[pair.first] < self.places[pair.second]:
+            return matrix
+        d = round(len(matrix) ** 0.5)
+        return matrix.reshape(d, d, d, d).transpose(1, 0, 3, 2).reshape(d * d, d * d)
 
+    def couplings(self, model: Model) -> dict[Span, Matrix]:
+        """The terms on two sites. Those on the same span add up."""
+        operators = model.pair_operators.items()
+        return self._summed((pair, h) for n, h in operators for pair in self.lattice.pairs(n))
 
-def _summed(terms: Iterable[tuple[Bond, Matrix]], closed: bool) -> dict[Span, Matrix]:
-    sums: dict[Span, Matrix] = {}
-    for pair, matrix in terms:
-        span = span_of(pair, closed)
-        sums[span] = sums.get(span, 0) + along_line(matrix, pair, span)
-    return dict(sorted(sums.items()))
+    def hamiltonians(self, model: Model) -> dict[Span, Matrix]:
+        """The whole Hamiltonian as terms on two sites, which take in the terms on one."""
+        lattice = self.lattice
+        terms = list(zip(lattice.bonds, bond_hamiltonians(lattice, model), strict=True))
+        if 2 in model.pair_operators:
+            terms += [(pair, model.pair_operators[2]) for pair in lattice.pairs(2)]
+        alone = np.asarray(np.kron(model.site_operator, np.eye(model.dimension)), np.complex128)
+        for site, ends in enumerate(lattice.ends):
+            if not ends:
+                terms.append((Bond(site, site - 1 if site else 1, (0, 0), 0), alone))
+        return self._summed(terms)
+
+    def _summed(self, terms: Iterable[tuple[Bond, Matrix]]) -> dict[Span, Matrix]:
+        sums: dict[Span, Matrix] = {}
+        for pair, matrix in terms:
+            span, matrix = self.span(pair), self.turned(matrix, pair)
+            sums[span] = sums[span] + matrix if span in sums else matrix
+        return dict(sorted(sums.items()))
 
 
 def bond_sizes(count: int, site_size: int, bond_dim: int, closed: bool) -> list[int]:
@@ -66,10 +92,6 @@ def bond_sizes(count: int, site_size: int, bond_dim: int, closed: bool) -> list[
         return [bond_dim] * (count + 1)
     reach = int(bond_dim).bit_length()
     return [min(bond_dim, site_size ** min(n, count - n, reach)) for n in range(count + 1)]
-
-
-def holds_every_state(count: int, site_size: int, bond_dim: int) -> bool:
-    return bool(site_size ** min(count // 2, int(bond_dim).bit_length()) <= bond_dim)
 
 
 def equal_groups(keys: Iterable[Hashable]) -> list[list[int]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import exp, log
 from operator import index
 from typing import ClassVar, Self, cast
@@ -9,15 +10,19 @@ from typing import ClassVar, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tnsp_gpu.mps import gauge, transfer
+from tnsp_gpu.mps import densities, gauge, mpo, transfer
 from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
-from tnsp_gpu.mps.line import bond_sizes
+from tnsp_gpu.mps.line import Line, bond_sizes
 from tnsp_gpu.networks.state import State, require_bond_dim
-from tnsp_gpu.physics import Lattice
+from tnsp_gpu.physics import Bond, Lattice, Model
+from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.tensor import LegError, Tensor, ones, random
 from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype, underflow
 from tnsp_gpu.tensor.sampling import Seed
 from tnsp_gpu.tensor.truncation import Multiplets, Truncation
+
+_DOWN_COLUMNS = {"left": "up", "right": "down"}
+_ALONG_ROWS = {"up": "left", "down": "right"}
 
 
 def is_ring(lattice: Lattice) -> bool:
@@ -32,11 +37,18 @@ def lattice_objection(ansatz: str, lattice: Lattice) -> str | None:
     return None
 
 
+def _require_phys_dim(phys_dim: int) -> None:
+    if index(phys_dim) < 1:
+        raise ValueError(f"phys_dim must be at least 1, not {phys_dim}")
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class LineState(State):
-    """One tensor for each site, in site order. Link n joins site n to the next.
+    """One tensor for each site, in site order, joined along a line that visits every site.
 
-    The tensors may be in any gauge and of any norm. No result relies on `weights`.
+    The line is in site order, or else runs down the columns, and then the tensors have the legs
+    "up" and "down" for "left" and "right". Link n joins the line's place n to the next. The
+    tensors may be in any gauge and of any norm. No result relies on `weights`.
     """
 
     legs: ClassVar[tuple[str, ...]] = ("left", "right", "phys")
@@ -46,9 +58,11 @@ class LineState(State):
             raise ValueError(objection)
         if self.sector is not None:
             raise ValueError(f"an MPS is not projected, so its sector is None, not {self.sector}")
-        count = self.lattice.site_count
-        links = range(count if self.is_closed else count - 1)
-        self._check([self.legs] * count, [(n, "right", (n + 1) % count, "left") for n in links])
+        names = _DOWN_COLUMNS if self.line.by_columns else {}
+        legs, sites = tuple(names.get(leg, leg) for leg in self.legs), self.line.sites
+        onward = sites[1:] + sites[: self.is_closed]
+        links = [(a, legs[1], b, legs[0]) for a, b in zip(sites, onward, strict=False)]
+        self._check([legs] * len(sites), links)
 
     @classmethod
     def closes(cls, lattice: Lattice) -> bool:
@@ -59,22 +73,37 @@ class LineState(State):
     def is_closed(self) -> bool:
         return self.closes(self.lattice)
 
+    @cached_property
+    def line(self) -> Line:
+        """The way through the lattice: `line.sites` has the site at each place."""
+        by_columns = any("up" in node.names for node in self.nodes[:1])
+        return Line(self.lattice, by_columns, self.is_closed)
+
+    def along_line(self) -> list[Tensor]:
+        """The tensors in the order of the line, with the legs "left" and "right"."""
+        if not self.line.by_columns:
+            return list(self.nodes)
+        return [self.nodes[site].rename(_ALONG_ROWS) for site in self.line.sites]
+
     @classmethod
-    def from_nodes(
+    def on_line(
         cls,
-        lattice: Lattice,
+        line: Line,
         nodes: Sequence[Tensor],
         weights: Sequence[Tensor] | None = None,
         log_scale: float = 0.0,
     ) -> Self:
-        """From tensors with the right legs in any order. The weights default to ones."""
+        """From tensors as `along_line` gives them, with legs in any order. Weights default to 1."""
         dtype, device = real_dtype(nodes[0].dtype), nodes[0].device
         if weights is None:
-            joined = nodes if cls.closes(lattice) else nodes[:-1]
-            weights = [ones(n.dim("right"), "weight", dtype=dtype, device=device) for n in joined]
+            sizes = [node.dim("right") for node in (nodes if line.closed else nodes[:-1])]
+            units = {size: ones(size, "weight", dtype=dtype, device=device) for size in set(sizes)}
+            weights = [units[size] for size in sizes]
         else:
             weights = [weight.astype(dtype).maximum(underflow(dtype)) for weight in weights]
-        return cls(lattice, tuple(n.permute(cls.legs) for n in nodes), tuple(weights), log_scale)
+        names = _DOWN_COLUMNS if line.by_columns else {}
+        placed = tuple(nodes[place].permute(cls.legs).rename(names) for place in line.places)
+        return cls(line.lattice, placed, tuple(weights), log_scale)
 
     @classmethod
     def from_arrays(
@@ -87,8 +116,8 @@ class LineState(State):
     ) -> Self:
         """From one array for each site, which is copied. Its axes are left, right, phys.
 
-        The outer legs have size 1. If they are larger on a ring, the result is a `PeriodicMPS`.
-        A purified state has the axis ancilla before phys.
+        Each is joined to the next in site order. The outer legs have size 1. If they are larger
+        on a ring, the result is a `PeriodicMPS`. A purified state has the axis ancilla before phys.
         """
         nodes = [Tensor(array, dtype=dtype, device=device) for array in arrays]
         if len(nodes) != lattice.site_count:
@@ -103,7 +132,10 @@ class LineState(State):
         nodes = [node.rename(dict(enumerate(cls.legs))).astype(shared).copy() for node in nodes]
         is_trace = cls.ansatz == MPS.ansatz and is_ring(lattice) and nodes[0].dim("left") > 1
         kind = cast(type[Self], PeriodicMPS) if is_trace else cls
-        return kind.from_nodes(lattice, nodes).require_usable()
+        line = Line(lattice, False, kind.closes(lattice))
+        if all(node.shape[:2] == (1, 1) for node in nodes):  # a product lies on any line
+            line = Line.narrowest(lattice, line.closed)
+        return kind.on_line(line, [nodes[site] for site in line.sites]).require_usable()
 
     @classmethod
     def product(
@@ -137,13 +169,14 @@ class LineState(State):
     ) -> Self:
         """Elements uniform in [0, 1). Links near an open end are no larger than they can use."""
         require_bond_dim(bond_dim)
+        _require_phys_dim(phys_dim)
         generator, site = np.random.default_rng(seed), [phys_dim] * (len(cls.legs) - 2)
         sizes = bond_sizes(lattice.site_count, phys_dim ** len(site), bond_dim, cls.closes(lattice))
         nodes = [
             random([*sizes[n : n + 2], *site], cls.legs, dtype=dtype, device=device, seed=generator)
             for n in range(lattice.site_count)
         ]
-        return cls.from_nodes(lattice, nodes)
+        return cls.on_line(Line.narrowest(lattice, cls.closes(lattice)), nodes)
 
     def tensors(self) -> list[Tensor]:
         """One tensor for each site, such that `contract(*tensors)` is the wave function.
@@ -152,17 +185,18 @@ class LineState(State):
         last, `phys.i`. The link of a unit cell of one site ends in `bond.0'`.
         """
         count, tensors = len(self.nodes), []
-        for site, node in enumerate(self.nodes):
-            names = {leg: f"{leg}.{site}" for leg in self.legs[2:]}
-            if site or self.is_closed:
-                names["left"] = f"bond.{(site - 1) % count}" + "'" * (count == 1)
-            if site < count - 1 or self.is_closed:
-                names["right"] = f"bond.{site}"
+        for place, node in enumerate(self.along_line()):
+            names = {leg: f"{leg}.{self.line.sites[place]}" for leg in self.legs[2:]}
+            if place or self.is_closed:
+                names["left"] = f"bond.{(place - 1) % count}" + "'" * (count == 1)
+            if place < count - 1 or self.is_closed:
+                names["right"] = f"bond.{place}"
             tensors.append(node.squeeze([n for n in self.legs if n not in names]).rename(names))
-        return tensors
+        return [tensors[place] for place in self.line.places]
 
     def double_nodes(self) -> list[Tensor]:
-        return [node.astype(np.result_type(self.dtype, np.float64)) for node in self.nodes]
+        """`along_line` in double precision."""
+        return [node.astype(np.result_type(self.dtype, np.float64)) for node in self.along_line()]
 
     def log_norm(self) -> float:
         """The logarithm of the norm of `tensors()`; on the infinite chain, for one unit cell."""
@@ -185,7 +219,35 @@ class LineState(State):
         sites = [(len(s.nodes), s.nodes[0].shape[2:]) for s in (self, other)]
         if sites[0] != sites[1]:
             raise ValueError(f"{self!r} and {other!r} do not have the same sites")
+        if self.line.sites != other.line.sites:
+            raise ValueError("one of these states runs along the rows, and one down the columns")
         return transfer.overlap(self.double_nodes(), other.double_nodes())
+
+    def density_matrix(self, first: int, second: int | None = None) -> Matrix:
+        """That of one site, or of any two, with trace 1. Rows count the kets in C order.
+
+        On the infinite chain `second` may lie in any other unit cell.
+        """
+        self.lattice.position(index(first))
+        if second is not None and not self.lattice.is_infinite:
+            self.lattice.position(index(second))
+        if first == second:
+            raise ValueError(f"site {first} is given twice")
+        framed = densities.framed(self.line, self.double_nodes())
+        if second is None:
+            return framed.of_places([self.line.places[first]])[0]  # type: ignore[no-any-return]
+        ascending = not self.is_closed or first < second
+        low, high = (first, second) if ascending else (second, first)
+        [matrix] = framed.of_pairs([Bond(low % len(self.nodes), high, (0, high - low), 0)])
+        d = self.phys_dim
+        axes = (0, 1, 2, 3) if ascending else (1, 0, 3, 2)
+        return np.asarray(matrix.reshape(d, d, d, d).transpose(axes).reshape(d * d, d * d))
+
+    def variance(self, model: Model) -> float:
+        """⟨H²⟩ − ⟨H⟩², which is 0 in an eigenstate."""
+        self.require_spin(model)
+        nodes, _ = gauge.orthogonalised(self.double_nodes(), "left", self.is_closed)
+        return mpo.variance(self.line, model, nodes)
 
     def canonical(self, centre: int = 0) -> Self:
         """The state with norm 1, left isometries before site `centre` and right ones after it.
@@ -201,8 +263,8 @@ class LineState(State):
             cell = infinite_schmidt_form(fixed_points(self.double_nodes()))
             return self._regauged(cell).astype(self.dtype)
         self.lattice.position(index(centre))
-        nodes, _, _ = form = gauge.schmidt_form(self.nodes)
-        for site in range(centre):
+        nodes, _, _ = form = gauge.schmidt_form(self.along_line())
+        for site in range(self.line.places[centre]):
             nodes[site], factor = gauge.isometry(nodes[site], "right")
             nodes[site + 1] = gauge.absorb(nodes[site + 1], factor, "left")
         return self._regauged(form)
@@ -217,11 +279,11 @@ class LineState(State):
         Truncation(bond_dim, cutoff, multiplets)
         if self.is_closed:
             raise ValueError("only an open-ended MPS on a finite lattice can be truncated")
-        cut = gauge.schmidt_form(self.nodes, bond_dim, cutoff, multiplets)
+        cut = gauge.schmidt_form(self.along_line(), bond_dim, cutoff, multiplets)
         return self._regauged(cut).canonical()
 
     def spectrum(self, link: int | None = None) -> NDArray[np.float64]:
-        """The Schmidt values between the sites up to `link` and the rest; by default the halves.
+        """The Schmidt values between the places up to `link` and the rest; by default the halves.
 
         They descend, and their squares add up to 1.
         """
@@ -236,21 +298,11 @@ class LineState(State):
             link = max(len(self.nodes) // 2 - 1, 0)
         if not 0 <= index(link) < len(self.weights):
             raise ValueError(f"there is no link {link}: this state has {len(self.weights)}")
-        nodes = self.double_nodes()
-        if self.lattice.is_infinite:
-            return infinite_schmidt_form(fixed_points(nodes)).weights[link]
-        if not self.is_closed:
-            return gauge.schmidt_form(nodes).weights[link]
-        nodes, _ = gauge.orthogonalised(nodes, "left", closed=True)
-        edge = transfer.edge(nodes[0], nodes[0], "left")
-        return transfer.schmidt_values(
-            transfer.across(edge, nodes[: link + 1], "right"),
-            transfer.across(edge, nodes[link + 1 :], "left"),
-        )
+        return densities.framed(self.line, self.double_nodes()).schmidt_values(link)
 
     def _regauged(self, form: gauge.Gauged) -> Self:
         nodes, weights, log_scale = form
-        return self.from_nodes(self.lattice, nodes, weights, self.log_scale + log_scale)
+        return self.on_line(self.line, nodes, weights, self.log_scale + log_scale)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -268,7 +320,7 @@ class PeriodicMPS(LineState):
 
     def opened(self) -> MPS:
         """The same wave function as an open-ended MPS, whose links are up to D² large."""
-        return MPS.from_nodes(self.lattice, gauge.unfolded(self.nodes), None, self.log_scale)
+        return MPS.on_line(Line(self.lattice), gauge.unfolded(self.nodes), None, self.log_scale)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -288,8 +340,7 @@ class PurifiedMPS(LineState):
         device: str = "cpu",
     ) -> Self:
         """The identity, as tensors of norm 1 and a `log_scale` that holds its trace."""
-        if index(phys_dim) < 1:
-            raise ValueError(f"phys_dim must be at least 1, not {phys_dim}")
+        _require_phys_dim(phys_dim)
         array = np.eye(phys_dim)[None, None] / phys_dim**0.5
         state = cls.from_arrays(lattice, [array] * lattice.site_count, dtype=dtype, device=device)
         return replace(state, log_scale=lattice.site_count * log(phys_dim) / 2)

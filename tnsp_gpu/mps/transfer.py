@@ -77,13 +77,6 @@ def environments(start: Tensor, nodes: Sequence[Tensor], towards: str) -> list[T
     return result[::step]
 
 
-def across(start: Tensor, nodes: Sequence[Tensor], towards: str) -> Tensor:
-    """The last of `environments`, without holding the others."""
-    for node in nodes[:: 1 if towards == "right" else -1]:
-        start = with_norm_one(extended(start, node, towards))[0]
-    return start
-
-
 def overlap(bras: Sequence[Tensor], kets: Sequence[Tensor]) -> Overlap:
     scale = Scale()
     environment = edge(kets[0], bras[0], "left")

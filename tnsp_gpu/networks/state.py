@@ -107,7 +107,7 @@ class State:
         joined = {end for a, a_leg, b, b_leg in bonds for end in ((a, a_leg), (b, b_leg))}
         for number, node in enumerate(self.nodes):
             for leg, size in zip(legs[number], node.shape, strict=True):
-                if size != 1 and leg != "phys" and (number, leg) not in joined:
+                if size != 1 and leg not in ("phys", "ancilla") and (number, leg) not in joined:
                     raise LegError(
                         f"leg {leg!r} of site {number} lies at an open edge, so it needs size 1, "
                         f"not {size}"

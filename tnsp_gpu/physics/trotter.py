@@ -21,6 +21,8 @@ class Schedule:
     sweeps: int
     order: int
     tolerance: float | None
+    rate: float = 1.0
+    """The time that passes in a step of 1. A purification takes half of the inverse temperature."""
 
     @classmethod
     def of(
@@ -49,9 +51,13 @@ class Schedule:
             raise ValueError(f"tolerance must be above 0, not {tolerance}")
         return cls(steps, tau is None, sweeps, order, tolerance)
 
+    def exponent(self, step: float) -> complex:
+        """The z of exp(−z H) for this step."""
+        return self.rate * (1j * step if self.real_time else step)
+
     def splitting(self, layers: int, step: float) -> list[tuple[int, complex]]:
         """One sweep: each entry is a layer, and the z of its gates exp(−z h)."""
-        z = 1j * step if self.real_time else step
+        z = self.exponent(step)
         if self.order == 1 or not layers:
             return [(layer, z) for layer in range(layers)]
         halves = [(layer, z / 2) for layer in range(layers - 1)]

@@ -158,6 +158,17 @@ def eigh(
     return matrices.spectrum(values), matrices.left_factor(vectors)
 
 
+def gram_modes(gram: T, rows: Legs, *, bond: str, batch: Legs = ()) -> tuple[T, T]:
+    """From t t†: the squared singular values of t, descending, and its left singular vectors.
+
+    This takes half the time of `svd`, and batches on a GPU. Squares below about epsilon times the
+    largest are rounding noise.
+    """
+    matrices = Matrices(-gram, rows, batch, bond)
+    values, vectors = matrices.apply("eigh", matrices.backend.eigh)
+    return (-matrices.spectrum(values)).maximum(0), matrices.left_factor(vectors)
+
+
 def eig(
     tensor: T,
     rows: Legs,

@@ -1,0 +1,180 @@
+"""A state as TEBD holds it, and the update of many links in one batch.
+
+The tensors are right isometries, as far as truncation and imaginary time leave them so, and each
+link has its Schmidt values. No weight is ever inverted (Hastings, J. Math. Phys. 50, 095207).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tnsp_gpu.backend import get_backend
+from tnsp_gpu.mps import gauge
+from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
+from tnsp_gpu.mps.line import equal_groups
+from tnsp_gpu.mps.state import LineState
+from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, svd
+from tnsp_gpu.tensor.decompositions import gram_modes
+from tnsp_gpu.tensor.dtypes import epsilon, real_dtype
+
+LARGEST_SVD = 32  # a GPU decomposes larger matrices one by one, unless they are Hermitian
+_BATCH_BYTES = 4  # in units of the device's working size
+
+
+@dataclass
+class Chain:
+    """Updates replace the entries of its lists, and never write to a tensor."""
+
+    nodes: list[Tensor]
+    weights: list[Tensor]
+    """Those at the left of each tensor, on the leg "left"."""
+    log_scale: float
+    worst: float = 0.0
+    """The largest share of the squared norm that one truncation dropped since `copy`."""
+    discarded: float = 0.0
+    """The sum of all such shares."""
+
+    @classmethod
+    def of(cls, state: LineState) -> Self:
+        dtype = real_dtype(state.dtype)
+        if state.lattice.is_infinite:
+            nodes, weights, log_scale = infinite_schmidt_form(fixed_points(state.double_nodes()))
+        elif state.is_closed:
+            nodes, weights, log_scale = gauge.ring_form(state.along_line())
+        else:
+            nodes, weights, log_scale = gauge.schmidt_form(state.along_line())
+            weights.append(ones(1, "weight", dtype=dtype, device=state.device))
+        weights = [w.astype(dtype).rename({"weight": "left"}) for w in weights[-1:] + weights[:-1]]
+        nodes = [node.astype(state.dtype).permute(_order(node)) for node in nodes]
+        return cls(nodes, weights, state.log_scale + log_scale)
+
+    def copy(self) -> "Chain":
+        return Chain(list(self.nodes), list(self.weights), self.log_scale, 0.0, self.discarded)
+
+    def state(self, like: LineState) -> LineState:
+        weights = self.weights[1:] + self.weights[: like.is_closed]
+        weights = [weight.rename({"left": "weight"}) for weight in weights]
+        return like.on_line(like.line, self.nodes, weights, self.log_scale)
+
+    def batches(self, links: Sequence[int]) -> Iterator[list[int]]:
+        """Positions in `links`. Links between tensors of equal shapes go together."""
+        nodes, count = self.nodes, len(self.nodes)
+        for group in equal_groups((nodes[n].shape, nodes[(n + 1) % count].shape) for n in links):
+            node = nodes[links[group[0]]]
+            size = batch_size(node.size * node.dtype.itemsize * site_size(node), node.device)
+            parts = -(-len(group) // size)
+            yield from (group[part::parts] for part in range(parts))
+
+    def update(self, links: Sequence[int], gates: Tensor | None, bond_dim: int) -> None:
+        """Apply a gate across each of `links`, one batch. With no gates, exchange the two sites.
+
+            ── λ ── B ──── B ──            ── λ ── θ v† ── v ──
+                    └ gate ┘        ≈              │       │
+
+        where v holds the leading right singular vectors of λ θ, and θ is B B with the gate.
+        """
+        pair = self.pairs(links, gates)
+        weighted = pair * stack([self.weights[link] for link in links], "n")
+        rows = [leg for leg in _order(self.nodes[0]) if leg != "right"]
+        values, basis, noise = _right_singular(weighted, rows)
+        del weighted
+        spectra = values.numpy().astype(float)
+        widths = _widths(spectra, noise, bond_dim)
+        squares, is_kept = spectra**2, np.arange(spectra.shape[1]) < widths[:, None]
+        norms = np.sqrt((squares * is_kept).sum(1))
+        if not norms.all():
+            raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
+        shares = (squares * ~is_kept).sum(1) / squares.sum(1)
+        self.log_scale += float(np.log(norms).sum())
+        self.worst = max(self.worst, float(shares.max()))
+        self.discarded += float(shares.sum())
+
+        widest = {"new": slice(int(widths.max()))}
+        inverse = Tensor(1 / norms, "n", dtype=values.dtype, device=values.device)
+        basis, values = basis.select(widest), values.select(widest) * inverse
+        first = contract(pair, basis.conj(), output=("n", *rows, "new")) * inverse
+        onward = {f"next.{leg}": leg for leg in rows[1:]}
+        second = basis.rename(onward).permute("n", "new", *rows[1:], "right").copy()
+        first = first.rename({"new": "right"})
+        second, values = second.rename({"new": "left"}), values.rename({"new": "left"})
+        for n, (link, width) in enumerate(zip(links, widths.tolist(), strict=True)):
+            after = (link + 1) % len(self.nodes)
+            self.nodes[link] = first.select({"n": n, "right": slice(width)})
+            self.nodes[after] = second.select({"n": n, "left": slice(width)})
+            self.weights[after] = values.select({"n": n, "left": slice(width)})
+
+    def pairs(self, links: Sequence[int], gates: Tensor | None) -> Tensor:
+        """θ for one batch. The legs of the second site are "next.phys" and "next.ancilla"."""
+        first = stack([self.nodes[link] for link in links], "n")
+        second = stack([self.nodes[(link + 1) % len(self.nodes)] for link in links], "n")
+        own = _order(self.nodes[0])[1:-1]
+        onward = {leg: f"next.{leg}" for leg in own}
+        legs = ("n", "left", *own, *onward.values(), "right")
+        second = second.rename({"left": "link", **onward})
+        pair = contract(first.rename({"right": "link"}), second, output=legs)
+        del first, second
+        if gates is None:
+            pair = pair.rename(onward | {name: leg for leg, name in onward.items()})
+        else:
+            pair = contract(pair.rename({"phys": "in", "next.phys": "next.in"}), gates, output=legs)
+        return pair.permute(legs).contiguous()
+
+    def fingerprint(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The weights and each site's density matrix, neither of which depends on the gauge."""
+        sizes = np.array([weight.size for weight in self.weights])
+        weights = np.zeros((len(sizes), sizes.max()))
+        weights[np.arange(sizes.max()) < sizes[:, None]] = concatenate(self.weights, 0).numpy()
+        sites, matrices = [], []
+        for group in equal_groups(node.shape for node in self.nodes):
+            node = self.nodes[group[0]]
+            size = batch_size(node.size * node.dtype.itemsize, node.device)
+            for batch in (group[start : start + size] for start in range(0, len(group), size)):
+                ket = stack([self.nodes[site] for site in batch], "n")
+                ket = ket * stack([self.weights[site] for site in batch], "n")
+                bra = ket.conj().rename({"phys": "bra"})
+                matrices.append(contract(ket, bra, output=("n", "phys", "bra")))
+                sites += batch
+        return weights, concatenate(matrices, "n").numpy()[np.argsort(sites)]
+
+
+def site_size(node: Tensor) -> int:
+    return node.size // (node.dim("left") * node.dim("right"))
+
+
+def batch_size(item_bytes: int, device: str) -> int:
+    """Enough to keep the device busy. More would only take memory."""
+    return max(_BATCH_BYTES * get_backend(device).working_bytes // item_bytes, 2)
+
+
+def _order(node: Tensor) -> tuple[str, ...]:
+    return ("left", *["ancilla"] * ("ancilla" in node.names), "phys", "right")
+
+
+def _right_singular(weighted: Tensor, rows: Sequence[str]) -> tuple[Tensor, Tensor, float]:
+    """s and v of the SVD, and the relative size below which s is rounding noise."""
+    columns = [leg for leg in weighted.names[1:] if leg and leg not in rows]
+    height, width = (np.prod([weighted.dim(leg) for leg in legs]) for legs in (rows, columns))
+    if min(height, width) <= LARGEST_SVD or 2 * height <= width:
+        _, values, basis = svd(weighted, rows, bond="new", batch="n")
+        return values, basis, 8 * epsilon(weighted.dtype)
+    double = weighted.astype(np.result_type(weighted.dtype, np.float64))
+    primed = {leg: f"{leg}'" for leg in columns}
+    legs = ("n", *columns, *primed.values())
+    gram = contract(double, double.conj().rename(primed), output=legs)
+    del double
+    squares, basis = gram_modes(gram, columns, bond="new", batch="n")
+    rank = {"new": slice(int(height))}
+    values = squares.select(rank).sqrt().astype(real_dtype(weighted.dtype))
+    noise = max(epsilon(gram.dtype) ** 0.5, 8 * epsilon(weighted.dtype))
+    return values, basis.select(rank).astype(weighted.dtype), noise
+
+
+def _widths(spectra: NDArray[Any], noise: float, bond_dim: int) -> NDArray[np.int64]:
+    """How many values each link keeps, rounded up to 1, 2, 3, 4, 6, 8, 12, ... for few shapes."""
+    counts = np.maximum((spectra > noise * spectra[:, :1]).sum(1), 1)
+    unit = 2 ** np.maximum(np.frexp(counts)[1] - 2, 0)
+    widths: NDArray[np.int64] = np.minimum(-(-counts // unit) * unit, min(bond_dim, len(spectra.T)))
+    return widths

@@ -1,0 +1,52 @@
+"""Energies, local values, correlations and entanglement of any matrix product state."""
+
+from dataclasses import dataclass, field
+from operator import index
+
+from tnsp_gpu.mps import densities, mpo
+from tnsp_gpu.mps.costs import affords_variance, require_suitable
+from tnsp_gpu.mps.infinite import correlation_length
+from tnsp_gpu.mps.state import LineState
+from tnsp_gpu.mps.transfer import entropy_of
+from tnsp_gpu.networks import Measurement
+from tnsp_gpu.physics import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineMeasurement(Measurement):
+    entropy: list[float] = field(repr=False)
+    """The entanglement entropy across each link. In a purified state the ancillas count too."""
+    variance: float | None
+    """⟨H²⟩ − ⟨H⟩². None on the infinite chain, and where it would take too long."""
+
+
+def measure(state: LineState, model: Model, distance: int = 0) -> LineMeasurement:
+    """Everything exactly, in double precision. A `distance` adds correlations along a row."""
+    require_suitable(state, model, "measure")
+    if index(distance) < 0:
+        raise ValueError(f"distance must be at least 0, not {distance}")
+    lattice = state.lattice
+    lattice.line(distance)  # refuses a distance that the lattice lacks
+
+    framed = densities.framed(state.line, state.double_nodes())
+    matrices = framed.density_matrices(model, distance)
+    energy = matrices.energy(model)
+    length, variance, converged = None, None, True
+    if framed.points is not None:
+        length, converged = correlation_length(framed.points)
+        length = length if converged else None
+        converged = framed.points.converged
+    elif affords_variance(state, model):
+        variance = mpo.variance(state.line, model, framed.nodes)
+    return LineMeasurement(
+        contraction="exact",
+        chi=None,
+        energy_per_site=energy / lattice.site_count,
+        energy=None if lattice.is_infinite else energy,
+        is_estimate=False,
+        converged=converged,
+        correlation_length=length,
+        density_matrices=matrices,
+        entropy=[entropy_of(framed.schmidt_values(link)) for link in range(len(state.weights))],
+        variance=variance,
+    )
