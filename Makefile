@@ -6,7 +6,7 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard kernels/*.cpp kernels/*.hpp)
 STANDIN := PYTHONPATH=tests/standin
 
-.PHONY: run test lint test-install test-cuda validate bench clean
+.PHONY: run test lint lint-deploy test-install test-cuda validate bench clean
 
 run: .venv/ready
 	$(BIN)/tnsp run examples/paper.toml --overwrite
@@ -19,6 +19,12 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Needs shellcheck, from the system's packages. tally has Docker's own checks, and needs no engine.
+lint-deploy: .venv-deploy/ready
+	shellcheck deploy/*.sh deploy/*.sbatch
+	.venv-deploy/bin/tally lint --slow-checks off --context . \
+		--ignore tally/newline-between-instructions --ignore hadolint/DL3057 Dockerfile
 
 test-install: .venv/ready
 	$(BIN)/python -m pytest -m install $(ARGS)
@@ -53,6 +59,9 @@ endef
 
 .venv-$(CUDA)/ready: $(BUILD_INPUTS)
 	$(call environment,--editable ".[$(CUDA)]" pytest nvmath-python)
+
+.venv-deploy/ready:
+	$(call environment,tally-cli==0.45.0)
 
 .venv-bench/ready: $(BUILD_INPUTS) benchmarks/requirements.txt
 	$(call environment,--editable . --requirement benchmarks/requirements.txt)

@@ -1,0 +1,28 @@
+#!/bin/bash
+# One run for each D, in JOB-D2.out and so on. Each goes back into the queue until it is done.
+#   sbatch --array=2-8 array.sbatch JOB.toml [options of tnsp run]
+# The job's steps must leave bond_dim to [state]. Compare the runs with: tnsp plot JOB-D*.out
+#
+#SBATCH --job-name=tnsp
+#SBATCH --array=2-6
+#SBATCH --time=4:00:00
+#SBATCH --ntasks=1
+#SBATCH --cpus-per-task=8
+#SBATCH --mem=32G
+#SBATCH --requeue
+#SBATCH --signal=USR1@180
+#SBATCH --open-mode=append
+set -u
+: "${1:?name a job file}"
+
+tnsp=(tnsp) # or: tnsp=(apptainer run --nv tnsp.sif)
+
+D=$SLURM_ARRAY_TASK_ID
+status=0
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    "${tnsp[@]}" run "$@" --set "state.bond_dim=$D" --out "${1%.toml}-D$D.out" || status=$?
+if ((status == 75)); then
+    # One task of an array has the whole array's number as its SLURM_JOB_ID.
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$D"
+fi
+exit "$status"
