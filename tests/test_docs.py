@@ -6,6 +6,7 @@ import tomllib
 import pytest
 from support.jobs import ROOT
 
+from tnsp_gpu.job.options import Options
 from tnsp_gpu.job.runner import planned
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,7 +29,7 @@ def test_toml_blocks_are_valid_jobs_or_parts_of_one(page):
     rest = {"lattice": {"kind": "square", "size": [2, 2], "boundary": "infinite"}}
     rest |= {"model": {"name": "heisenberg"}, "state": {"bond_dim": 2}}
     for block in blocks(page, "toml"):
-        with planned(rest | tomllib.loads(block), (), "cpu", None, None) as plan:
+        with planned(rest | tomllib.loads(block), (), Options("cpu")) as plan:
             assert plan.steps
 
 

@@ -8,10 +8,11 @@ from tnsp_gpu._version import __version__
 if TYPE_CHECKING:
     from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
     from tnsp_gpu.interop import TNSPFileError, from_quimb, read_tnsp, to_quimb, write_tnsp
-    from tnsp_gpu.job import JobError, load, run
+    from tnsp_gpu.job import JobError, load, measure, run
     from tnsp_gpu.mps import MPO, MPS, PeriodicMPS, PurifiedMPS, dmrg, tebd, thermal
     from tnsp_gpu.networks import Measurement, StateFileError
-    from tnsp_gpu.peps import PEPS, PESS, Sweep, measure, simple_update
+    from tnsp_gpu.peps import PEPS, PESS, Sweep, simple_update
+    from tnsp_gpu.peps.sampling import GradientSweep, SampledMeasurement, SamplingError, gradient
     from tnsp_gpu.physics import Lattice, Model, Term, spin_operator
     from tnsp_gpu.tensor import (
         SVD,
@@ -56,6 +57,7 @@ __all__ = [
     "DecompositionError",
     "DeviceError",
     "Eigenpairs",
+    "GradientSweep",
     "JobError",
     "Lattice",
     "LegError",
@@ -65,6 +67,8 @@ __all__ = [
     "OutOfMemoryError",
     "PeriodicMPS",
     "PurifiedMPS",
+    "SampledMeasurement",
+    "SamplingError",
     "StateFileError",
     "Sweep",
     "TNSPFileError",
@@ -82,6 +86,7 @@ __all__ = [
     "eigh",
     "expm",
     "from_quimb",
+    "gradient",
     "identity",
     "inner",
     "inv",
@@ -107,14 +112,24 @@ __all__ = [
 ]
 
 # A layer loads when one of its names is first used, so a program pays only for what it needs.
-_LAYERS = ("backend", "tensor", "physics", "networks", "peps", "mps", "job", "interop")
+_LAYERS = (
+    "backend",
+    "tensor",
+    "physics",
+    "networks",
+    "peps",
+    "peps.sampling",
+    "mps",
+    "job",
+    "interop",
+)
 
 
 def __getattr__(name: str) -> Any:
     if name == "classic":
         return import_module(f"{__name__}.classic")
     if name in __all__:
-        for layer in _LAYERS:
+        for layer in ("job",) if name == "measure" else _LAYERS:
             value = getattr(import_module(f"{__name__}.{layer}"), name, None)
             if value is not None:
                 globals()[name] = value

@@ -1,9 +1,25 @@
-"""Amounts of memory as people write them."""
+"""Amounts of memory and time as people write them."""
 
 import re
 
 _PREFIXES = "KMGTPE"
 _AMOUNT = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:E\+?\d+)?)\s*(?:([{_PREFIXES}])(I)?)?B?")
+_SECONDS = {
+    **dict.fromkeys(("", "s", "sec", "second", "seconds"), 1),
+    **dict.fromkeys(("m", "min", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hour", "hours"), 3600),
+}
+
+
+def parse_seconds(duration: float | str) -> float:
+    """Seconds from a number, or from text such as "90s", "10 min" or "2h"."""
+    seconds = 0.0 if isinstance(duration, str) else duration
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([a-z]*)", str(duration).strip().lower())
+    if isinstance(duration, str) and match:
+        seconds = float(match[1]) * _SECONDS.get(match[2], 0)
+    if not 0 < seconds < float("inf"):
+        raise ValueError(f'{duration!r} is no length of time; write it like 30, "10m" or "2h"')
+    return seconds
 
 
 def parse_bytes(amount: int | float | str) -> int:

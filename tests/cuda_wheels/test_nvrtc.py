@@ -37,9 +37,8 @@ def test_python_and_cuda_agree_on_the_layouts(cupy):
     facts = {
         "sizeof(Permutation)": layouts.PERMUTATION.itemsize,
         "sizeof(Scaling)": layouts.SCALING.itemsize,
-    } | {
-        name: getattr(layouts, name)
-        for name in ("MAX_AXES", "MAX_FACTORS", "MAX_COLUMNS", "TILE", "TILE_ROWS")
     }
+    for name in ("MAX_AXES", "MAX_FACTORS", "MAX_COLUMNS", "TILE", "TILE_ROWS"):
+        facts[name] = getattr(layouts, name)
     assertions = "".join(f"static_assert({name} == {value});\n" for name, value in facts.items())
     assert compiled(kernel_source("permute", np.dtype(float)) + assertions, 80)[0]

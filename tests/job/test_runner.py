@@ -10,6 +10,7 @@ from support.states import generic_state
 
 import tnsp_gpu as tn
 from tnsp_gpu.backend import get_backend
+from tnsp_gpu.job.options import Options
 from tnsp_gpu.job.runner import planned
 
 MEASURE = {"method": "measure"}
@@ -190,14 +191,14 @@ def test_a_frustrated_triangular_peps_stops_early_or_gets_a_caution():
     ],
 )
 def test_doubtful_jobs_get_a_caution(change, caution):
-    with planned(small_job(**change), (), "cpu", None, None) as plan:
+    with planned(small_job(**change), (), Options("cpu")) as plan:
         [found] = plan.cautions
     assert re.search(caution, found)
 
 
 @pytest.mark.parametrize("example", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_examples_get_no_caution(example):
-    with planned(example, (), "cpu", None, None) as plan:
+    with planned(example, (), Options("cpu")) as plan:
         assert plan.cautions == []
 
 
@@ -321,7 +322,6 @@ def test_bad_jobs_are_refused_before_anything_is_written(change, message, tmp_pa
             {"lattice": TORUS, "step": [update(bond_dim=4), MEASURE | {"distance": 3}]},
             "Leave out distance",
         ),
-        ({"step": [update(sweeps=10**8)]}, "or sweeps"),
         ({"state": {"bond_dim": 10**5}}, r"simple update at D = 100000, needs .*B of memory"),
         (
             {"lattice": TORUS, "step": [update(bond_dim=4), MEASURE | {"contraction": "exact"}]},
@@ -366,7 +366,7 @@ def test_a_changed_state_file_makes_it_another_job(tmp_path):
     generic_state(tn.Lattice("square", [2, 3]), 2, "cpu", seed=1).save(tmp_path / "start.h5")
     tn.run(job, tmp_path / "out")
     generic_state(tn.Lattice("square", [2, 3]), 2, "cpu", seed=2).save(tmp_path / "start.h5")
-    with pytest.raises(tn.JobError, match="loaded_sha256"):
+    with pytest.raises(tn.JobError, match=r"contents of state\.load"):
         tn.run(job, tmp_path / "out")
 
 
@@ -380,7 +380,7 @@ def test_a_failed_measurement_does_not_lose_the_state(tmp_path, monkeypatch):
     def fail(*_):
         raise ArithmeticError
 
-    monkeypatch.setattr("tnsp_gpu.job.runner.run_measurement", fail)
+    monkeypatch.setattr("tnsp_gpu.job.measuring.measurements", fail)
     with pytest.raises(ArithmeticError):
         tn.run(small_job(), tmp_path)
     assert tn.load(tmp_path / "state.h5").bond_dim == 2

@@ -85,6 +85,18 @@ def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
     return DeviceChoice("cpu", f"no GPU is usable: {problems[0]}")
 
 
+def device_of_rank(requested: str, chosen: str, local_rank: int) -> str:
+    """Ranks take the cards of their machine in turn from rank 0's, unless one was named."""
+    if chosen == "cpu" or requested == chosen:
+        return chosen
+    names = gpu_names()
+    return names[(_card_index(chosen) + local_rank) % len(names)]
+
+
+def ranks_per_device(requested: str, chosen: str, local_size: int) -> int:
+    return sum(device_of_rank(requested, chosen, rank) == chosen for rank in range(local_size))
+
+
 def _card_index(device: object) -> int:
     if device == "cuda":
         return 0

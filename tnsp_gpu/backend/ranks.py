@@ -4,12 +4,14 @@ import os
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend.cpu.threads import limit_threads, thread_count, usable_cores
 from tnsp_gpu.backend.errors import DeviceError
 
 T = TypeVar("T")
@@ -33,6 +35,14 @@ class Ranks:
     local_rank = 0
     """The place among the ranks on this machine."""
     local_size = 1
+    cores: int | None = None
+    """This rank's share of its cores, if it has to share them."""
+
+    def sharing_cores(self) -> AbstractContextManager[None]:
+        """For work that all ranks do at once."""
+        return (
+            nullcontext() if self.cores is None else limit_threads(min(self.cores, thread_count()))
+        )
 
     def broadcast(self, value: T, root: int = 0) -> T:
         return value
@@ -81,6 +91,9 @@ class _MpiRanks(Ranks):
 
         machine = self._world.Split_type(MPI.COMM_TYPE_SHARED)
         self.local_rank, self.local_size = machine.rank, machine.size
+        own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        sharers = sum(not own.isdisjoint(other) for other in machine.allgather(own))
+        self.cores = max(usable_cores() // sharers, 1)
         machine.Free()
 
     def broadcast(self, value: T, root: int = 0) -> T:

@@ -11,8 +11,9 @@ from tnsp_gpu._version import __version__
 from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError
 from tnsp_gpu.cli import doctor, init, plot, run
 from tnsp_gpu.job import JobError
+from tnsp_gpu.job.stopping import BAD_INPUT, FAILED, STOPPED, Stopped
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -50,8 +51,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return FAILED
     except (ArithmeticError, DecompositionError, NonFiniteError, OSError) as error:
         return _fail(f"the run failed: {error}", FAILED)
+    except Stopped as stop:
+        print(f"tnsp: {stop}", file=sys.stderr)
+        return STOPPED
     except KeyboardInterrupt:
-        return _fail("interrupted", INTERRUPTED)
+        return _fail("interrupted", _INTERRUPTED)
     return status
 
 

@@ -27,8 +27,8 @@ class Log(Progress):
         self._printed = time.monotonic()
         print(f"[{self._printed - self._started:8.1f} s] {text}", file=sys.stderr, flush=True)
 
-    def begin(self, title: str, total: int | None) -> None:
-        self._title, self._done, self._total = title, 0, f"/{total}" if total else ""
+    def begin(self, title: str, total: int | None, done: int) -> None:
+        self._title, self._done, self._total = title, done, f"/{total}" if total else ""
         self._status = ""
         self.note(title)
 
@@ -51,7 +51,7 @@ class Bar(Progress):
     def note(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    def begin(self, title: str, total: int | None) -> None:
+    def begin(self, title: str, total: int | None, done: int) -> None:
         from rich import console, progress
 
         self._bar = progress.Progress(
@@ -63,7 +63,7 @@ class Bar(Progress):
             refresh_per_second=4,
             redirect_stdout=False,
         )
-        self._task = self._bar.add_task(title, total=total, status="")
+        self._task = self._bar.add_task(title, total=total, completed=done, status="")
         self._bar.start()
 
     def advance(self, status: str) -> None:

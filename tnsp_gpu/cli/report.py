@@ -19,8 +19,7 @@ def summary(plan: Plan, result: dict[str, Any], folder: Path) -> str:
     )
     for number, step in enumerate(result["steps"]):
         if not step["converged"]:
-            remedy = "more sweeps, or another chi" if step.get("chi") else "more sweeps"
-            rows.append(("NOT CONVERGED", f"step[{number}] ({step['method']}) needs {remedy}"))
+            rows.append(("NOT CONVERGED", f"step[{number}] ({step['method']}) {_remedy(step)}"))
     rows += [("caution", caution) for caution in plan.cautions]
     resources = f"{result['seconds']:.1f} s on {result['device']}"
     rows += [
@@ -30,21 +29,31 @@ def summary(plan: Plan, result: dict[str, Any], folder: Path) -> str:
     return "\n".join([_heading(plan), *(f"  {name:<20}{text}" for name, text in rows)])
 
 
+def _remedy(step: dict[str, Any]) -> str:
+    if not (sampling := step.get("sampling")):
+        return "needs more sweeps, or another chi" if step.get("chi") else "needs more sweeps"
+    if 2 * sampling["stuck_chains"] >= sampling["chains"]:
+        return "needs another contraction: most chains never moved"
+    return (
+        f"needs more samples, or a larger chi (amplitudes err by {sampling['amplitude_error']:.0e})"
+    )
+
+
 def plan_record(plan: Plan) -> dict[str, Any]:
     return {
         "job": msgspec.to_builtins(plan.job),
         "device": plan.device.device,
-        "peak_memory_bytes": plan.peak_bytes,
+        "peak_memory_bytes": max(plan.peaks),
         "memory_limit_bytes": plan.memory,
         "cautions": plan.cautions,
         "steps": [
             {
-                "method": planned.step.__struct_config__.tag,
-                "contraction": planned.measurement and planned.measurement.contraction,
-                "flops": planned.flops,
-                "peak_memory_bytes": planned.peak_bytes,
+                "method": planned.method,
+                "contraction": planned.contraction,
+                "flops": planned.cost.flops,
+                "peak_memory_bytes": peak,
             }
-            for planned in plan.steps
+            for planned, peak in zip(plan.steps, plan.peaks, strict=True)
         ],
     }
 
@@ -57,8 +66,8 @@ def plan_text(plan: Plan) -> str:
         f"  {'step':<{width + 4}}{'peak memory':>13}{'flops':>10}",
     ]
     for number, step in enumerate(plan.steps):
-        peak = format_bytes(step.peak_bytes)
-        lines.append(f"  {number:<4}{step.title:<{width}}{peak:>13}{step.flops:>10.1e}")
+        peak = format_bytes(plan.peaks[number])
+        lines.append(f"  {number:<4}{step.title:<{width}}{peak:>13}{step.cost.flops:>10.1e}")
     lines += [f"Caution: {caution}" for caution in plan.cautions]
     lines.append("Memory is an upper bound, and the flops are an estimate. Nothing was run.")
     return "\n".join(lines)
@@ -74,17 +83,25 @@ def _measurement_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     if result["estimate"]:
         method += ": an estimate from the bond weights alone, with no bound on its error"
     rows = [("energy per site", f"{result['energy_per_site']:.8f}")]
+    if result["energy_error"] is not None:
+        rows.append(("statistical error", f"{result['energy_error']:.1e} per site"))
     if result["energy"] is not None:
         rows.append(("energy", f"{result['energy']:.8f}"))
     moments = map(hypot, *result["observables"].values())
     rows += [("contraction", method), ("mean |<S>|", f"{fmean(moments):.6f}")]
     if result["correlation_length"] is not None:
         rows.append(("correlation length", f"{result['correlation_length']:.4f}"))
-    history = [step for step in result["steps"] if "contraction" in step][-1]["history"]
-    if len(history) > 1:
-        rows += [
-            (f"at chi = {entry['chi']}", f"{entry['energy_per_site']:.8f}") for entry in history
-        ]
+    if result["sector"] is not None:
+        rows.append(("sector", f"projected on total Sz = {result['sector']:g}"))
+    if sampling := result["sampling"]:
+        text = "{samples} from {chains} chains, acceptance {acceptance:.2f}".format(**sampling)
+        stuck = sampling["stuck_chains"]
+        rows.append(("samples", text + f"; {stuck} never moved and are left out" * bool(stuck)))
+    if result["variance"] is not None:
+        rows.append(("energy variance", f"{result['variance']:.2e}"))
+    last = [step for step in result["steps"] if "contraction" in step][-1]
+    if last["method"] == "measure" and len(last["history"]) > 1:
+        rows += [(f"at chi = {r['chi']}", f"{r['energy_per_site']:.8f}") for r in last["history"]]
     if "contraction" not in result["steps"][-1]:
         rows.append(("note", "the state evolved further after this measurement"))
     return rows

@@ -6,8 +6,11 @@ from pathlib import Path
 
 from tnsp_gpu.cli.progress import progress_on_stderr
 from tnsp_gpu.cli.report import plan_record, plan_text, summary
+from tnsp_gpu.job.crew import Crew
+from tnsp_gpu.job.options import Options
 from tnsp_gpu.job.output import write_json
 from tnsp_gpu.job.runner import execute, planned
+from tnsp_gpu.job.stopping import Signals, Stopped, exit_status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,18 +31,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--dry-run", action="store_true", help="check the job and print each step's memory and cost"
     )
-    add("--overwrite", action="store_true", help="replace the results that DIR holds")
+    add("--overwrite", action="store_true", help="start afresh, whatever DIR holds")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    limits = (arguments.device, arguments.memory, arguments.threads)
-    with planned(arguments.job, arguments.set, *limits) as plan:
-        if arguments.dry_run:
-            record, text = plan_record(plan), plan_text(plan)
-        else:
-            folder = arguments.out or arguments.job.with_suffix(".out")
-            record = execute(plan, folder, arguments.overwrite, progress_on_stderr())
-            text = summary(plan, record, folder)
+    options, signals = Options(arguments.device, arguments.memory, arguments.threads), Signals()
+    folder = arguments.out or arguments.job.with_suffix(".out")
+    crew = Crew((arguments.job, arguments.set, folder), options)
+    with signals.caught():
+        if not crew.is_leader:
+            try:
+                crew.follow(signals)
+            except (Exception, Stopped) as error:  # which rank 0 reports
+                return exit_status(error)
+            return 0
+        with crew.leading(), planned(arguments.job, arguments.set, options, crew.ranks) as plan:
+            if arguments.dry_run:
+                record, text = plan_record(plan), plan_text(plan)
+            else:
+                progress = progress_on_stderr()
+                record = execute(plan, folder, arguments.overwrite, crew, signals, progress)
+                text = summary(plan, record, folder)
     if arguments.json:
         write_json(record, sys.stdout)
     else:

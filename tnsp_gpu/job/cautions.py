@@ -1,38 +1,41 @@
 """What a job is allowed to ask for, but is unlikely to mean or to get."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from tnsp_gpu.job.problem import SHORT_TIME, Problem, is_unstable
-from tnsp_gpu.job.schema import Measure, SimpleUpdate
-from tnsp_gpu.peps.measuring import METHODS, MeasurementPlan
+from tnsp_gpu.job.defaults import SHORT_TIME, is_unstable
+from tnsp_gpu.job.methods.base import PlannedStep
+from tnsp_gpu.job.problem import Problem
+from tnsp_gpu.job.schema import Evolution, Measure, SimpleUpdate
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.physics.product_states import mean_field_energy
 
 _USED_KEYS = {
     "boundary_mps": ("chi",),
     "ctmrg": ("chi", "sweeps", "tolerance"),
+    "monte_carlo": ("chi", "samples"),
     "local": ("sweeps", "tolerance"),
 }
+_OPTIONAL_KEYS = ("chi", "sweeps", "tolerance", "samples")
 _BETTER_CELL = 0.02  # per site, in units of the model's energy scale
 
 
-def find_cautions(problem: Problem, measurements: Sequence[MeasurementPlan | None]) -> list[str]:
+def find_cautions(problem: Problem, steps: Sequence[PlannedStep]) -> list[str]:
     cautions = [*_about_the_cell(problem), *_about_the_start(problem), *_about_triangles(problem)]
-    for number, (step, plan) in enumerate(zip(problem.steps, measurements, strict=True)):
-        if isinstance(step, SimpleUpdate):
+    for number, (step, planned) in enumerate(zip(problem.steps, steps, strict=True)):
+        found: Iterable[str] = ()
+        if isinstance(step, Evolution):
             found = _about_an_update(problem, step)
-        else:
-            assert plan is not None
-            found = _about_a_measurement(problem.lattice, step, plan)
+        elif isinstance(step, Measure):
+            found = _about_a_measurement(problem.lattice, step, str(planned.contraction))
         cautions += (f"step[{number}]: {caution}" for caution in found)
     return cautions
 
 
 def _about_the_cell(problem: Problem) -> Iterator[str]:
     lattice, model = problem.lattice, problem.model
-    cools = any(isinstance(step, SimpleUpdate) and step.tau for step in problem.steps)
+    cools = any(isinstance(step, Evolution) and step.tau for step in problem.steps)
     if not (lattice.is_infinite and cools):
         return
     others = [[n] * len(lattice.size) for n in (2, 3) if any(length % n for length in lattice.size)]
@@ -73,7 +76,7 @@ def _about_triangles(problem: Problem) -> Iterator[str]:
         )
 
 
-def _about_an_update(problem: Problem, step: SimpleUpdate) -> Iterator[str]:
+def _about_an_update(problem: Problem, step: Evolution) -> Iterator[str]:
     if step.tolerance and step.tau:
         largest = float(np.max(step.tau))
         if step.tolerance >= 0.1 * largest * problem.model.energy_scale:
@@ -83,9 +86,9 @@ def _about_an_update(problem: Problem, step: SimpleUpdate) -> Iterator[str]:
             )
 
 
-def _about_a_measurement(lattice: Lattice, step: Measure, plan: MeasurementPlan) -> Iterator[str]:
-    given = [key for key in _USED_KEYS["ctmrg"] if getattr(step, key) != getattr(Measure(), key)]
-    if unused := [key for key in given if key not in _USED_KEYS.get(plan.contraction, ())]:
-        yield f"contraction {plan.contraction!r} makes no use of {' and '.join(unused)}"
-    if step.contraction == "auto" and plan.contraction == "local" and lattice.is_infinite:
-        yield f"only an estimate is possible: {METHODS['ctmrg'].objection(lattice, plan.request)}"
+def _about_a_measurement(lattice: Lattice, step: Measure, contraction: str) -> Iterator[str]:
+    given = [key for key in _OPTIONAL_KEYS if getattr(step, key) != getattr(Measure(), key)]
+    if unused := [key for key in given if key not in _USED_KEYS.get(contraction, ())]:
+        yield f"contraction {contraction!r} makes no use of {' and '.join(unused)}"
+    if step.contraction == "auto" and contraction == "local" and lattice.is_infinite:
+        yield 'only an estimate is possible; contraction = "ctmrg" tells why'

@@ -1,16 +1,20 @@
-"""Reading a stored state of any ansatz."""
+"""States of any ansatz, from files and checkpoints."""
 
 import os
 
 from tnsp_gpu.backend import get_backend
+from tnsp_gpu.mps import MPS, PeriodicMPS, PurifiedMPS
+from tnsp_gpu.networks import Snapshot, State
 from tnsp_gpu.networks.statefile import PathLike, StateFileError, read_state
 from tnsp_gpu.peps import PEPS, PESS
-from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.physics import Lattice
 
-ANSATZ_CLASSES: dict[str, type[PEPS] | type[PESS]] = {cls.ansatz: cls for cls in (PEPS, PESS)}
+ANSATZ_CLASSES: dict[str, type[PEPS | PESS | MPS | PeriodicMPS | PurifiedMPS]] = {
+    cls.ansatz: cls for cls in (PEPS, PESS, MPS, PeriodicMPS, PurifiedMPS)
+}
 
 
-def load(path: PathLike, device: str = "cpu") -> NetworkState:
+def load(path: PathLike, device: str = "cpu") -> PEPS | PESS | MPS | PeriodicMPS | PurifiedMPS:
     """The state that `state.save(path)` or a job wrote."""
     record = read_state(path, get_backend(device).device)
     if record.ansatz not in ANSATZ_CLASSES:
@@ -22,3 +26,16 @@ def load(path: PathLike, device: str = "cpu") -> NetworkState:
         return ANSATZ_CLASSES[record.ansatz](*record[1:]).require_usable()
     except (ValueError, TypeError) as error:
         raise StateFileError(f"{os.fspath(path)} is damaged: {error}") from None
+
+
+def taken_apart(state: State) -> Snapshot:
+    values = {"ansatz": state.ansatz, "log_scale": state.log_scale, "sector": state.sector}
+    return Snapshot(values, {"nodes": state.nodes, "weights": state.weights})
+
+
+def put_together(parts: Snapshot, lattice: Lattice) -> State:
+    """With its tensors in C order, as a state file has them."""
+    values, tensors = parts
+    nodes, weights = (tuple(t.contiguous() for t in tensors[key]) for key in ("nodes", "weights"))
+    cls = ANSATZ_CLASSES[values["ansatz"]]
+    return cls(lattice, nodes, weights, values["log_scale"], values["sector"])

@@ -1,78 +1,148 @@
-"""A job's folder: `result.json` and `state.h5`."""
+"""A job's folder: its result and state and, until it is finished, its checkpoints."""
 
 import json
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
-from tnsp_gpu.files import replacing
+from tnsp_gpu.files import remove_scratch_files, replacing
+from tnsp_gpu.job.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
+from tnsp_gpu.job.identity import differing_keys
+from tnsp_gpu.job.loading import load, taken_apart
+from tnsp_gpu.job.locking import locked
+from tnsp_gpu.job.records import Record
 from tnsp_gpu.job.schema import JobError
-from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.networks import State, StateFileError
+
+_SHOWN_KEYS = 8
 
 
 class Output:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.result_path, self.state_path = folder / "result.json", folder / "state.h5"
+    """Files change in such an order that a run killed at any moment can be taken up again.
 
-    def finished_result(self, identity: dict[str, Any]) -> dict[str, Any] | None:
-        """The stored result, if its keys match `identity`. Any other earlier work is an error."""
-        if not (self.result_path.exists() or self.state_path.exists()):
+    A checkpoint is never older than the result, and the result, if there is one, describes the
+    state beside it.
+    """
+
+    def __init__(self, folder: Path, identity: Record, warn: Callable[[str], None]) -> None:
+        self._folder, self._identity, self._warn = folder, identity, warn
+        self._result, self._progress = folder / "result.json", folder / "progress.json"
+        self._state = folder / "state.h5"
+        self._checkpoints = (folder / "checkpoint.zip", folder / "checkpoint.previous.zip")
+
+    def finished_result(self) -> Record | None:
+        """The result of the whole job, if it is there. This needs no right to write."""
+        if any(path.exists() for path in self._checkpoints) or not self._result.exists():
             return None
-        try:
-            stored = json.loads(self.result_path.read_text(encoding="utf-8"))
-            differing = list(_differences({key: stored[key] for key in identity}, identity, ""))
-        except (OSError, ValueError, KeyError, TypeError, RecursionError):
-            what = "the files of an unfinished run, or of another program"
-        else:
-            if not differing and self.state_path.exists():
-                return dict(stored)
-            keys = ", ".join(key.removeprefix("job.") for key in differing[:8])
-            what = (
-                f"the result of another job (it differs in {keys})"
-                if keys
-                else "a result without its state"
-            )
-        raise JobError(f"{self.folder} holds {what}; choose another --out, or give --overwrite")
+        result = self._stored_result()
+        return result if len(result["steps"]) == len(self._identity["job"]["step"]) else None
 
-    def prepare(self) -> None:
-        """Find out now, and not after the run, that the folder cannot be written."""
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.folder).close()
-        except OSError as error:
-            raise JobError(f"cannot write to the folder {self.folder}: {error.strerror}") from None
-        for path in (self.result_path, self.state_path):
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        for path in (self._result, self._progress, self._state, *self._checkpoints):
             if path.is_dir():
                 raise JobError(f"{path} is a folder, so it cannot be written; choose another --out")
+        with locked(self._folder):
+            remove_scratch_files(self._folder)
+            yield
 
-    def write_state(self, state: NetworkState) -> None:
-        state.save(self.state_path)
-        self.result_path.unlink(missing_ok=True)  # it would describe the state that was replaced
+    def earlier_work(self) -> Checkpoint | None:
+        """Where to go on from. Work of any other job is an error."""
+        damaged = {}
+        for path in filter(Path.exists, self._checkpoints):
+            try:
+                checkpoint = read_checkpoint(path)
+            except DamagedError as error:
+                damaged[path] = str(error)
+                continue
+            self._require_same_job(checkpoint.result, "an unfinished run")
+            self._discard(damaged, "the checkpoint before it")
+            return checkpoint
+        if self._result.exists():
+            result = self._stored_result()
+            try:
+                state = taken_apart(load(self._state))
+            except StateFileError as error:
+                raise self._refusal(f"a result, but {error}") from None
+            self._discard(damaged, "the result beside it")
+            return Checkpoint(result, state)
+        if damaged:
+            raise self._refusal(f"no checkpoint to go on from: {' and '.join(damaged.values())}")
+        if self._state.exists():
+            raise self._refusal("a state.h5, but no result or checkpoint")
+        return None
 
-    def write_result(self, result: dict[str, Any]) -> None:
-        with replacing(self.result_path) as scratch, scratch.open("w", encoding="utf-8") as file:
+    def forget(self) -> None:
+        """The state stays until there is a new one, since the job may have loaded it."""
+        for path in (self._result, self._progress, *self._checkpoints):
+            path.unlink(missing_ok=True)
+
+    def save(self, checkpoint: Checkpoint, changed_state: State | None) -> None:
+        latest, previous = self._checkpoints
+        with self._writing(latest), replacing(latest, keep_as=previous) as scratch:
+            write_checkpoint(scratch, checkpoint)
+        if changed_state is not None:
+            self._result.unlink(missing_ok=True)
+            with self._writing(self._state):
+                changed_state.save(self._state)
+
+    def show_progress(self, result: Record) -> None:
+        with self._writing(self._progress), replacing(self._progress) as scratch:
+            scratch.write_text(json.dumps(result), encoding="utf-8")
+
+    def finish(self, result: Record) -> None:
+        with (
+            self._writing(self._result),
+            replacing(self._result) as scratch,
+            scratch.open("w", encoding="utf-8") as file,
+        ):
             write_json(result, file)
+        for path in (self._progress, *reversed(self._checkpoints)):
+            path.unlink(missing_ok=True)
+
+    @contextmanager
+    def _writing(self, path: Path) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            is_kept = any(path.exists() for path in self._checkpoints)
+            outlook = ". The last checkpoint is intact: mend that, and the same command goes on"
+            message = f"cannot write {path}: {error.strerror or error}{outlook * is_kept}"
+            raise OSError(error.errno, message) from None
+
+    def _stored_result(self) -> Record:
+        try:
+            result: Record = json.loads(self._result.read_text(encoding="utf-8"))
+        except (OSError, ValueError, RecursionError):
+            raise self._refusal("a result.json that is damaged, or of another program") from None
+        self._require_same_job(result, "the result")
+        if not self._state.exists():
+            raise self._refusal("a result without its state")
+        return result
+
+    def _require_same_job(self, stored: Record, what: str) -> None:
+        try:
+            keys = differing_keys(stored, self._identity)
+            if not all(isinstance(step["converged"], bool) for step in stored["steps"]):
+                raise TypeError
+        except (KeyError, TypeError, ValueError):
+            raise self._refusal("the files of another program") from None
+        if keys:
+            more = f" and {len(keys) - _SHOWN_KEYS} more" * (len(keys) > _SHOWN_KEYS)
+            shown = ", ".join(keys[:_SHOWN_KEYS])
+            raise self._refusal(f"{what} of another job (it differs in {shown}{more})")
+
+    def _discard(self, damaged: dict[Path, str], source: str) -> None:
+        for path, complaint in damaged.items():
+            self._warn(f"warning: {complaint}; falling back on {source}")
+            path.unlink()
+
+    def _refusal(self, what: str) -> JobError:
+        return JobError(f"{self._folder} holds {what}; choose another --out, or give --overwrite")
 
 
-def write_json(result: dict[str, Any], file: TextIO) -> None:
+def write_json(result: Record, file: TextIO) -> None:
     """Piece by piece, since a long history as one string would raise the peak memory."""
     json.dump(result, file, indent=1, allow_nan=False)
     file.write("\n")
-
-
-def _differences(old: object, new: object, place: str) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in old | new:
-            yield from _differences(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
-    elif (
-        isinstance(old, list)
-        and isinstance(new, list)
-        and place.endswith("step")
-        and len(old) == len(new)
-    ):
-        for number, pair in enumerate(zip(old, new, strict=True)):
-            yield from _differences(*pair, f"{place}[{number}]")
-    elif old != new:
-        yield place

@@ -1,42 +1,42 @@
 """What a job means: its lattice, model and start, and its keys with every default filled in."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import asdict, replace
 
+from tnsp_gpu.backend import DType
+from tnsp_gpu.job import defaults
 from tnsp_gpu.job.loading import ANSATZ_CLASSES, load
-from tnsp_gpu.job.schema import (
-    Custom,
-    Heisenberg,
-    Ising,
-    Job,
-    JobError,
-    Measure,
-    SimpleUpdate,
-    StateTable,
-    Step,
-)
+from tnsp_gpu.job.schema import Custom, Heisenberg, Ising, Job, JobError, Measure, Step, blaming
+from tnsp_gpu.mps import PurifiedMPS
+from tnsp_gpu.mps.costs import KINDS
+from tnsp_gpu.mps.state import lattice_objection
+from tnsp_gpu.networks import State
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.ctmrg import shape_with_symmetries
 from tnsp_gpu.peps.pess import triangles
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice, Model, Term, product_states
-from tnsp_gpu.physics.trotter import Schedule
-from tnsp_gpu.spelling import suggestion
-from tnsp_gpu.tensor import DTypeError
-from tnsp_gpu.tensor.dtypes import complex_dtype, resolve_dtype
+from tnsp_gpu.units import parse_seconds
 
-_STATE_DTYPES = ("float32", "float64", "complex64", "complex128")
-_DEFAULT_SWEEPS = 100
-# In units of the inverse of the model's energy scale.
-_GROWTH_TAU = 0.1
-_FINAL_TAUS = (0.1, 0.03, 0.01)
-_SHORT_TAU, SHORT_TIME = 0.02, 1.2
+LINE_ANSATZE = tuple(KINDS)
+
+
+class Outlook(NamedTuple):
+    """What is known, before any work, of the state between two steps."""
+
+    ansatz: str
+    bond_dim: int
+    sector: float | None = None
+    is_loaded: bool = False
+    """True while the tensors are those of the file."""
+
+    def grown(self, bond_dim: int) -> "Outlook":
+        return self._replace(bond_dim=bond_dim, is_loaded=False)
 
 
 @dataclass(frozen=True)
@@ -44,36 +44,46 @@ class Problem:
     job: Job
     lattice: Lattice
     model: Model
-    loaded: NetworkState | None
+    loaded: State | None
+    interval: float | None
+    """The seconds between checkpoints, if the job sets them."""
+    has_automatic_dtype: bool
 
     @property
     def steps(self) -> list[Step]:
         return self.job.step or []
 
-    def shape(self, bond_dim: int) -> StateShape:
-        state = self.job.state
-        dtype = np.dtype(state.dtype)
-        return StateShape.uniform(
-            str(state.ansatz), self.lattice, bond_dim, self.model.dimension, dtype
-        )
+    @property
+    def dtype(self) -> DType:
+        return np.dtype(self.job.state.dtype)
 
-    def initial_shape(self) -> StateShape:
-        if self.loaded is not None:
-            return self._loaded_shape
-        state = self.job.state
-        return self.shape(state.bond_dim or 1 if state.init == "random" else 1)
+    @property
+    def start(self) -> Outlook:
+        if (state := self.loaded) is not None:
+            return Outlook(state.ansatz, state.bond_dim, state.sector, True)
+        table = self.job.state
+        return Outlook(str(table.ansatz), table.bond_dim or 1 if table.init == "random" else 1)
+
+    def shape(self, outlook: Outlook) -> StateShape:
+        """Of a PEPS or PESS."""
+        ansatz, bond_dim, sector, is_loaded = outlook
+        if is_loaded:
+            return self._loaded_shape._replace(sector=sector)
+        phys_dim = self.model.dimension
+        return StateShape.uniform(ansatz, self.lattice, bond_dim, phys_dim, self.dtype, sector)
 
     @cached_property
     def _loaded_shape(self) -> StateShape:
-        assert self.loaded is not None
-        return shape_with_symmetries(self.loaded.astype(np.dtype(self.job.state.dtype)))
+        assert isinstance(self.loaded, NetworkState)
+        return shape_with_symmetries(self.loaded.astype(self.dtype))
 
-    def initial_state(self, device: str) -> NetworkState:
-        table, lattice, model = self.job.state, self.lattice, self.model
-        dtype = np.dtype(table.dtype)
+    def initial_state(self, device: str) -> State:
+        table, lattice, model, dtype = self.job.state, self.lattice, self.model, self.dtype
         if self.loaded is not None:
             return self.loaded.astype(dtype).to(device)
         ansatz = ANSATZ_CLASSES[str(table.ansatz)]
+        if issubclass(ansatz, PurifiedMPS):
+            return ansatz.infinite_temperature(lattice, model.dimension, dtype=dtype, device=device)
         if table.init == "random":
             return ansatz.random(
                 lattice,
@@ -92,17 +102,6 @@ class Problem:
                 lattice, model, real=dtype.kind == "f", seed=table.seed
             )
         return ansatz.product(lattice, vectors, dtype=dtype, device=device)
-
-
-@contextmanager
-def blaming(place: str) -> Iterator[None]:
-    """Turn a lower layer's complaint into one about a place in the job."""
-    try:
-        yield
-    except JobError:
-        raise
-    except (ValueError, DTypeError) as error:
-        raise JobError(f"{place}: {error}") from None
 
 
 def define(job: Job, folder: Path) -> Problem:
@@ -124,25 +123,37 @@ def define(job: Job, folder: Path) -> Problem:
             _require_match(loaded, job, lattice, model)
         state = replace(state, load=str(path), ansatz=loaded.ansatz)
     else:
-        ansatz = state.ansatz or ("pess" if lattice.kind == "kagome" else "peps")
+        ansatz = state.ansatz or defaults.default_ansatz(lattice)
         state = replace(state, ansatz=ansatz, init=state.init or "product")
-        if ansatz == "pess":
-            with blaming("state.ansatz"):
-                triangles(lattice)
+        with blaming("state.ansatz"):
+            _require_suitable(ansatz, str(state.init), lattice)
         if state.init == "neel":
             with blaming("state.init"):
                 lattice.neel_pattern()
 
-    given = job.step or _default_steps(state, lattice, model, loaded)
+    given = job.step or defaults.default_steps(state, lattice, model, loaded)
+    bond_dim = defaults.state_bond_dim(state, given, loaded)
     state = replace(
-        state, bond_dim=_bond_dim(state, given, loaded), dtype=_dtype(state, given, model, loaded)
+        state, bond_dim=bond_dim, dtype=defaults.state_dtype(state, given, model, loaded)
     )
-    steps = _filled_steps(given, state.bond_dim or 1, model)
+    steps = defaults.filled_steps(given, bond_dim, model)
+    with blaming("checkpoint.interval"):
+        is_automatic = str(job.checkpoint.interval).lower() == "auto"
+        interval = None if is_automatic else parse_seconds(job.checkpoint.interval)
     boundary = (
         lattice.boundary[0] if isinstance(job.lattice.boundary, str) else list(lattice.boundary)
     )
-    filled = Job(replace(job.lattice, boundary=boundary), job.model, state, steps)
-    return Problem(filled, lattice, model, loaded)
+    filled = Job(replace(job.lattice, boundary=boundary), job.model, state, steps, job.checkpoint)
+    return Problem(filled, lattice, model, loaded, interval, job.state.dtype is None)
+
+
+def _require_suitable(ansatz: str, init: str, lattice: Lattice) -> None:
+    if ansatz == "pess":
+        triangles(lattice)
+    if ansatz in LINE_ANSATZE and (objection := lattice_objection(ansatz, lattice)):
+        raise ValueError(objection)
+    if ansatz == PurifiedMPS.ansatz and init != "product":
+        raise ValueError("a purified state starts at infinite temperature; leave init out")
 
 
 def _model(table: Heisenberg | Ising | Custom) -> Model:
@@ -167,7 +178,7 @@ def _coefficient(value: float | str) -> complex:
         ) from None
 
 
-def _require_match(state: NetworkState, job: Job, lattice: Lattice, model: Model) -> None:
+def _require_match(state: State, job: Job, lattice: Lattice, model: Model) -> None:
     if state.lattice != lattice:
         raise ValueError(
             f"the stored state is on {state.lattice}, but the job is on {lattice}; "
@@ -178,97 +189,9 @@ def _require_match(state: NetworkState, job: Job, lattice: Lattice, model: Model
         raise ValueError(
             f"the stored state is a {state.ansatz}; remove ansatz = {job.state.ansatz!r}"
         )
-    evolves = not job.step or any(isinstance(step, SimpleUpdate) for step in job.step)
+    evolves = not job.step or not all(isinstance(step, Measure) for step in job.step)
     if not evolves and (job.state.bond_dim or state.bond_dim) < state.bond_dim:
         raise ValueError(
             f"the stored state has bond_dim {state.bond_dim}, and no step truncates it to "
-            f"{job.state.bond_dim}; remove state.bond_dim, or add a simple_update step"
+            f"{job.state.bond_dim}; remove state.bond_dim, or add a step that does"
         )
-
-
-def _default_steps(
-    state: StateTable, lattice: Lattice, model: Model, loaded: NetworkState | None
-) -> list[Step]:
-    """Bonds grow in stages: at full size from the start they can fill up with useless loops."""
-    if state.bond_dim is None:
-        if loaded is None:
-            raise JobError("state needs the key 'bond_dim'")
-        return [Measure()]
-    if is_unstable(state, lattice, state.bond_dim) and state.init != "random":
-        return [
-            SimpleUpdate(tau=_scaled(_SHORT_TAU, model), sweeps=round(SHORT_TIME / _SHORT_TAU)),
-            Measure(),
-        ]
-    steps: list[Step] = []
-    size = 2 if loaded is None else loaded.bond_dim + 1
-    while size < state.bond_dim and state.init != "random":
-        steps.append(SimpleUpdate(tau=_scaled(_GROWTH_TAU, model), bond_dim=size))
-        size += max(size // 3, 1)
-    return [*steps, SimpleUpdate(), Measure()]
-
-
-def is_unstable(state: StateTable, lattice: Lattice, bond_dim: int) -> bool:
-    """Around a triangle of bonds, two routes lead to the same state, and the weights see one."""
-    return state.ansatz == "peps" and lattice.kind in ("triangular", "kagome") and bond_dim > 2
-
-
-def _bond_dim(state: StateTable, steps: list[Step], loaded: NetworkState | None) -> int:
-    if state.bond_dim is not None:
-        return state.bond_dim
-    if loaded is not None:
-        return loaded.bond_dim
-    first = next((step for step in steps if isinstance(step, SimpleUpdate)), None)
-    if first is not None and first.bond_dim is not None:
-        return first.bond_dim
-    if first is not None or state.init == "random":
-        raise JobError("state needs the key 'bond_dim'")
-    return 1
-
-
-def _dtype(state: StateTable, steps: list[Step], model: Model, loaded: NetworkState | None) -> str:
-    updates = [step for step in steps if isinstance(step, SimpleUpdate)]
-    reason = None
-    if loaded is not None and loaded.dtype.kind == "c":
-        reason = "the stored state is complex"
-    elif any(step.dt is not None for step in updates):
-        reason = "real time (dt) makes the state complex"
-    elif updates and not model.is_real:
-        reason = "the Hamiltonian is complex"
-    if state.dtype is None:
-        dtype = np.dtype(np.float64) if loaded is None else loaded.dtype
-        return (complex_dtype(dtype) if reason else dtype).name
-    try:
-        name = resolve_dtype(state.dtype).name
-    except DTypeError:
-        name = ""
-    if name not in _STATE_DTYPES:
-        raise JobError(
-            f"unknown value {state.dtype!r} for state.dtype{suggestion(state.dtype, _STATE_DTYPES)}"
-        )
-    if reason and not name.startswith("complex"):
-        raise JobError(
-            f"state.dtype is {name}, but {reason}; "
-            f"use {complex_dtype(np.dtype(name)).name}, or leave dtype out"
-        )
-    return name
-
-
-def _filled_steps(steps: list[Step], bond_dim: int, model: Model) -> list[Step]:
-    filled: list[Step] = []
-    reached = bond_dim
-    for number, step in enumerate(steps):
-        if isinstance(step, SimpleUpdate):
-            if step.tau is None and step.dt is None:
-                step = replace(step, tau=[_scaled(tau, model) for tau in _FINAL_TAUS])
-            # A step without a bond_dim of its own never undoes the growth of the one before.
-            reached = step.bond_dim or max(reached, bond_dim)
-            sweeps = step.sweeps or _DEFAULT_SWEEPS * (1 if step.tolerance is None else 100)
-            step = replace(step, bond_dim=reached, sweeps=sweeps)
-            with blaming(f"step[{number}]"):
-                Schedule.of(step.tau, step.dt, sweeps, step.order, step.tolerance)
-        filled.append(step)
-    return filled
-
-
-def _scaled(tau: float, model: Model) -> float:
-    return float(f"{tau / model.energy_scale:.2g}")

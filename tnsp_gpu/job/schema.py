@@ -1,17 +1,34 @@
 """The tables and keys of a job. docs/jobs.md explains each. None means "choose for me"."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
+from tnsp_gpu.mps import variational
 from tnsp_gpu.peps.measuring import DEFAULT_SWEEPS, DEFAULT_TOLERANCE
+from tnsp_gpu.peps.sampling import gradient_plan, monte_carlo
+from tnsp_gpu.tensor import DTypeError
 
 Count = Annotated[int, Meta(ge=1, le=10**9)]
 Positive = Annotated[float, Meta(gt=0)]
+Contraction = Literal["auto", "exact", "boundary_mps", "ctmrg", "monte_carlo", "local"]
 
 
 class JobError(ValueError):
     """The job, or an option given with it, is wrong. Nothing has been run or written."""
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Turn a lower layer's complaint into one about a place in the job."""
+    try:
+        yield
+    except JobError:
+        raise
+    except (ValueError, DTypeError) as error:
+        raise JobError(f"{place}: {error}") from None
 
 
 class LatticeTable(Struct, frozen=True):
@@ -46,7 +63,7 @@ class Custom(Struct, frozen=True, tag_field="name", tag="custom"):
 
 
 class StateTable(Struct, frozen=True):
-    ansatz: Literal["peps", "pess"] | None = None
+    ansatz: Literal["peps", "pess", "mps", "periodic_mps", "purified_mps"] | None = None
     bond_dim: Count | None = None
     dtype: str | None = None
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
@@ -54,7 +71,7 @@ class StateTable(Struct, frozen=True):
     load: str | None = None
 
 
-class SimpleUpdate(Struct, frozen=True, tag_field="method", tag="simple_update"):
+class Evolution(Struct, frozen=True):
     tau: Positive | list[Positive] | None = None
     dt: float | list[float] | None = None
     sweeps: Count | None = None
@@ -63,15 +80,57 @@ class SimpleUpdate(Struct, frozen=True, tag_field="method", tag="simple_update")
     bond_dim: Count | None = None
 
 
+class SimpleUpdate(Evolution, frozen=True, tag_field="method", tag="simple_update"):
+    pass
+
+
+class Tebd(Evolution, frozen=True, tag_field="method", tag="tebd"):
+    pass
+
+
+class Thermal(Struct, frozen=True, tag_field="method", tag="thermal"):
+    beta: Positive
+    tau: Positive | None = None
+    order: Literal[1, 2] = 2
+    bond_dim: Count | None = None
+
+
+class Dmrg(Struct, frozen=True, tag_field="method", tag="dmrg"):
+    bond_dim: Count | list[Count] | None = None
+    sweeps: Count = variational.DEFAULT_SWEEPS
+    tolerance: Positive | None = None
+
+
+class Gradient(Struct, frozen=True, tag_field="method", tag="gradient"):
+    sweeps: Count = gradient_plan.DEFAULT_SWEEPS
+    samples: Count = gradient_plan.DEFAULT_SAMPLES
+    chi: Count | None = None
+    rate: Positive | None = None
+    optimizer: Literal["sr", "sign"] = "sr"
+    bond_dim: Count | None = None
+    sector: float | None = None
+
+
 class Measure(Struct, frozen=True, tag_field="method", tag="measure"):
-    contraction: Literal["auto", "exact", "boundary_mps", "ctmrg", "local"] = "auto"
+    contraction: Contraction = "auto"
     chi: Count | list[Count] | None = None
     sweeps: Count = DEFAULT_SWEEPS
     tolerance: Positive = DEFAULT_TOLERANCE
     distance: Annotated[int, Meta(ge=0, le=100_000)] = 0
+    samples: Count = monte_carlo.DEFAULT_SAMPLES
+    sector: float | None = None
 
 
-Step = SimpleUpdate | Measure
+Step = SimpleUpdate | Tebd | Thermal | Dmrg | Gradient | Measure
+
+
+def method_of(step: Step) -> str:
+    return str(step.__struct_config__.tag)
+
+
+class CheckpointTable(Struct, frozen=True):
+    interval: float | str = "auto"
+    """Seconds, or text such as "10m"."""
 
 
 class Job(Struct, frozen=True):
@@ -79,3 +138,4 @@ class Job(Struct, frozen=True):
     model: Heisenberg | Ising | Custom
     state: StateTable = field(default_factory=StateTable)
     step: list[Step] | None = None
+    checkpoint: CheckpointTable = field(default_factory=CheckpointTable)

@@ -2,14 +2,20 @@
 
 from typing import NamedTuple
 
-from tnsp_gpu.backend import OutOfMemoryError
-from tnsp_gpu.units import format_bytes
+from tnsp_gpu.backend import Backend, OutOfMemoryError
+from tnsp_gpu.units import format_bytes, parse_bytes
 
 
 class Cost(NamedTuple):
     flops: int
     peak_bytes: int
     """Beyond the state that the method is given."""
+
+
+def allowance(backend: Backend, limit: int | str | None) -> int:
+    """The bytes that a method may allocate: what is free, and no more than `limit`."""
+    free = backend.available_memory()
+    return free if limit is None else min(free, parse_bytes(limit))
 
 
 class TooLargeError(OutOfMemoryError):

@@ -17,3 +17,7 @@ class Snapshot(NamedTuple):
     """Whatever JSON can hold."""
     tensors: Mapping[str, Sequence[Tensor]]
     """Storing keeps their names, types and order in memory, but not what `split` needs."""
+
+    def to(self, device: str) -> "Snapshot":
+        moved = {key: [t.to(device) for t in group] for key, group in self.tensors.items()}
+        return Snapshot(self.values, moved)

@@ -28,7 +28,8 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, backend: Backend, memory: int, ranks: Ranks) -> "Room":
-        return cls(memory, backend.working_bytes, backend.workers(), ranks.size)
+        workers = min(backend.workers(), ranks.cores or backend.workers())
+        return cls(memory, backend.working_bytes, workers, ranks.size)
 
 
 class SamplingPlan(NamedTuple):
@@ -47,6 +48,12 @@ def objection(ansatz: str, lattice: Lattice) -> str | None:
     if not lattice.bonds:
         return "sampling needs at least two sites"
     return None
+
+
+def require_samplable(ansatz: str, lattice: Lattice) -> None:
+    if (reason := objection(ansatz, lattice)) is not None:
+        others = "simple_update, or dmrg on an MPS, and another contraction"
+        raise ValueError(f"{reason}, not a {ansatz} on {lattice}; otherwise use {others}")
 
 
 def exact_chi(shape: StateShape) -> int:
@@ -97,9 +104,8 @@ def plan_sampling(
     narrow, wide = used**3 * bond**2, used**2 * bond**4
     products = _BOUNDARY_SETS * 2 * (3 * narrow + wide) + _STRIP_SETS * (2 * narrow + wide)
     flops = products * shape.lattice.site_count * shape.flops_per_product
-    return SamplingPlan(
-        chi, dtype, chains, batch, Cost(flops, fixed + min(batch * workers, own) * each)
-    )
+    peak = fixed + min(batch * workers, own) * each
+    return SamplingPlan(chi, dtype, chains, batch, Cost(flops, peak))
 
 
 def own_chains(chains: int, room: Room) -> int:

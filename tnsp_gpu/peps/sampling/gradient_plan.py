@@ -13,6 +13,7 @@ from tnsp_gpu.peps.sampling.chains import (
 from tnsp_gpu.peps.sampling.estimators import sampled_pairs
 from tnsp_gpu.peps.sampling.jacobian import BLOCK_WIDTH
 from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
+from tnsp_gpu.peps.sampling.start import check_sector
 from tnsp_gpu.physics import Model
 from tnsp_gpu.spelling import choose
 
@@ -37,6 +38,7 @@ def plan_gradient(
     model: Model,
     room: budget.Room,
     *,
+    bond_dim: int,
     sweeps: int,
     samples: int,
     chi: int | None,
@@ -45,7 +47,15 @@ def plan_gradient(
     sector: float | None,
     seed: tuple[int, ...],
 ) -> GradientPlan:
-    """`shape` is that of the state once it has grown. Each sample has a chain of its own."""
+    """For a state of this `shape`, grown to `bond_dim`. Each sample has a chain of its own."""
+    budget.require_samplable(shape.ansatz, shape.lattice)
+    check_sector(sector, shape.sector, shape.lattice, model)
+    if bond_dim < shape.bond_dim:
+        raise ValueError(
+            f"the gradient can grow the bonds, but not cut them from {shape.bond_dim} to "
+            f"{bond_dim}; do that by a simple update first"
+        )
+    shape = shape._replace(bond_sizes=(bond_dim,) * len(shape.bond_sizes))
     optimizer = choose(optimizer, DEFAULT_RATES, "optimizer")
     if min(sweeps, samples, 1 if chi is None else chi) < 1:
         raise ValueError("sweeps, samples and chi must be at least 1")

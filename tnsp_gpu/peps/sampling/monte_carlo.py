@@ -24,7 +24,7 @@ from tnsp_gpu.peps.sampling.chains import (
 from tnsp_gpu.peps.sampling.estimators import Estimators, sampled_pairs
 from tnsp_gpu.peps.sampling.reading import read
 from tnsp_gpu.peps.sampling.sheet import Sheet
-from tnsp_gpu.peps.sampling.start import prepared
+from tnsp_gpu.peps.sampling.start import check_sector, prepared
 from tnsp_gpu.peps.sampling.tally import GROUPS, Tally, grouped, mean_and_error
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import DensityMatrices, Lattice, Model
@@ -115,6 +115,8 @@ def plan_monte_carlo(
     seed: tuple[int, ...],
 ) -> MonteCarloPlan:
     """Many short chains fill a device, and few long ones waste less on warming up."""
+    budget.require_samplable(shape.ansatz, shape.lattice)
+    check_sector(sector, shape.sector, shape.lattice, model)
     if samples < 1 or min(chis, default=1) < 1 or distance < 0:
         raise ValueError("samples and chi must be at least 1, and distance at least 0")
     wanted = min(samples // 16, max(256, samples // 64), _MOST_CHAINS)

@@ -5,18 +5,28 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
+from operator import index
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.backend.ranks import Ranks
+from tnsp_gpu.backend import get_backend
+from tnsp_gpu.backend.ranks import ALONE, Ranks
 from tnsp_gpu.networks import Snapshot
+from tnsp_gpu.networks.cost import allowance
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.evolution import simple_update
+from tnsp_gpu.peps.sampling.budget import Room, require_samplable
 from tnsp_gpu.peps.sampling.chains import (
     TRUSTED_MISMATCH,
 )
-from tnsp_gpu.peps.sampling.gradient_plan import GradientPlan
+from tnsp_gpu.peps.sampling.gradient_plan import (
+    DEFAULT_SAMPLES,
+    DEFAULT_SWEEPS,
+    GradientPlan,
+    plan_gradient,
+)
 from tnsp_gpu.peps.sampling.jacobian import unflattened
 from tnsp_gpu.peps.sampling.sampler import Estimate, Point, Sampler
 from tnsp_gpu.peps.sampling.start import prepared
@@ -70,6 +80,47 @@ class GradientSweep:
         )
 
 
+def gradient(
+    state: PEPS,
+    model: Model,
+    *,
+    sweeps: int = DEFAULT_SWEEPS,
+    samples: int = DEFAULT_SAMPLES,
+    chi: int | None = None,
+    rate: float | None = None,
+    optimizer: str = "sr",
+    bond_dim: int | None = None,
+    sector: float | None = None,
+    seed: int = 0,
+    memory_limit: int | str | None = None,
+    resume: Snapshot | None = None,
+) -> Iterator[GradientSweep]:
+    """Update the tensors `sweeps` times, each from `samples` samples, and yield a record each time.
+
+    `optimizer` is "sr" for stochastic reconfiguration, or "sign". The `rate` falls to 0 over the
+    last part of the run. Bonds grow to `bond_dim`. If the model conserves Sz, the result is
+    projected on `sector`, by default the likeliest. With the same arguments and a record's
+    `snapshot()` as `resume`, it yields the records that followed that one.
+    """
+    state.require_spin(model)
+    require_samplable(state.ansatz, state.lattice)
+    backend = get_backend(state.device)
+    plan = plan_gradient(
+        StateShape.of(state),
+        model,
+        Room.of(backend, allowance(backend, memory_limit), ALONE),
+        bond_dim=state.bond_dim if bond_dim is None else bond_dim,
+        sweeps=sweeps,
+        samples=samples,
+        chi=chi,
+        rate=rate,
+        optimizer=optimizer,
+        sector=sector,
+        seed=(index(seed),),
+    )
+    return descend(state, model, plan, ALONE, resume)
+
+
 def descend(
     state: PEPS, model: Model, plan: GradientPlan, ranks: Ranks, resume: Snapshot | None = None
 ) -> Iterator[GradientSweep]:
@@ -81,7 +132,7 @@ def descend(
         point = sampler.first_point(state.nodes, probabilities)
         course = _Course(0, state.sector, _upper(point.estimate), 1.0)
     else:
-        course, tensors = _Course(**resume.values["course"]), resume.tensors
+        course, tensors = _Course(**resume.values["course"]), resume.to(state.device).tensors
         sampler = Sampler(lattice, model, plan, course.sector, ranks)
         estimate = Estimate(**resume.values["estimate"])
         point = Point(
