@@ -112,7 +112,7 @@ def test_the_energy_of_terms_that_differ_by_direction(device):
     assert result.energy == pytest.approx(expected, abs=1e-11)
 
 
-def test_each_chi_gives_a_closer_answer_and_always_the_same(device):
+def test_each_chi_gives_a_closer_answer_by_starting_from_the_last(device):
     lattice, model = Lattice("square", [4, 4]), Model.heisenberg()
     neel = [np.eye(2)[(row + column) % 2] for row, column in np.ndindex(4, 4)]
     start = PEPS.product(lattice, neel, device=device)
@@ -128,8 +128,14 @@ def test_each_chi_gives_a_closer_answer_and_always_the_same(device):
     assert errors == sorted(errors, reverse=True)
     assert errors[1] < 1e-3
     assert errors[2] < 1e-6
-    again = contracted(sweep.state, request_for(chis=(9,)))
-    np.testing.assert_allclose(again.pairs[1], answers[1].density_matrices.pairs[1], atol=1e-12)
+    afresh = contracted(sweep.state, request_for(chis=(9,))).pairs[1]
+    assert 1e-12 < abs(afresh - answers[1].density_matrices.pairs[1]).max() < 1e-3
+
+
+def test_a_start_from_a_smaller_chi_stays_exact(device):
+    lattice = Lattice("square", [4, 3])
+    state = PEPS.from_arrays(lattice, random_arrays(lattice, [1, 2, 3]), device=device)
+    assert_exact(state, request_for((1, 2), chis=(1, 5, EXACT_CHI)))
 
 
 def test_bonds_that_carry_nothing_do_no_harm(device):

@@ -38,6 +38,7 @@ def allocated(state, request):
     [
         (PEPS, "square", [3, 3], 6, "float64", request_for(24), 1.3),
         (PEPS, "square", [3, 3], 5, "complex128", request_for(25, ()), 1.3),
+        (PEPS, "square", [3, 3], 5, "float64", replace(request_for(0), chis=(20, 25)), 1.5),
         (PEPS, "square", [3, 2], 7, "float64", request_for(16, (2,)), 1.5),
         (PEPS, "chain", [6], 128, "float64", request_for(4, (1, 2), 5), 2),
         (PESS, "kagome", [3, 3], 4, "float64", request_for(12), 2),

@@ -7,7 +7,7 @@ from support.states import generic_model, generic_state, last_sweep
 
 import tnsp_gpu as tn
 from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps import exact
+from tnsp_gpu.peps import exact, measure
 
 SQUARE = tn.Lattice("square", [2, 3])
 
@@ -32,7 +32,7 @@ def test_exact_contraction_projects(ansatz, lattice, d, sector, strategy, device
     monkeypatch.setattr(exact, "_plan", lambda *_: exact._Plan(Cost(0, 0), order))
     state = replace(generic_state(lattice, 2, device, ansatz=ansatz, d=d), sector=sector)
     model = generic_model(spin=(d - 1) / 2, second_neighbours=True)
-    found = tn.measure(state, model)
+    found = measure(state, model)
     assert found.energy == pytest.approx(dense.energy(projected(state), lattice, model))
     assert sum(found.expectation("Sz")) == pytest.approx(sector)
 
@@ -41,19 +41,19 @@ def test_exact_contraction_projects(ansatz, lattice, d, sector, strategy, device
 def test_the_other_methods_object(contraction):
     state = replace(generic_state(SQUARE, 2, "cpu"), sector=0)
     with pytest.raises(ValueError, match="total Sz = 0; use 'exact' or 'monte_carlo'"):
-        tn.measure(state, generic_model(), contraction=contraction)
+        measure(state, generic_model(), contraction=contraction)
 
 
 def test_auto_does_not_fall_back_on_a_method_that_ignores_the_sector():
     state = replace(tn.PEPS.random(tn.Lattice("square", [8, 8]), 3, seed=0), sector=0)
     with pytest.raises(ValueError, match="use contraction 'monte_carlo'"):
-        tn.measure(state, generic_model())
+        measure(state, generic_model())
 
 
 @pytest.mark.parametrize("sector", [0.5, 4])
 def test_a_sector_that_the_sites_cannot_have_is_refused(sector):
     with pytest.raises(ValueError, match="cannot have total Sz"):
-        tn.measure(replace(generic_state(SQUARE, 2, "cpu"), sector=sector), generic_model())
+        measure(replace(generic_state(SQUARE, 2, "cpu"), sector=sector), generic_model())
 
 
 def test_the_simple_update_keeps_a_conserved_sector(device):
@@ -64,6 +64,6 @@ def test_the_simple_update_keeps_a_conserved_sector(device):
     singlet, triplet = (abs(np.sum(projected(state) * [[0, 1], [s, 0]])) ** 2 for s in (-1, 1))
     singlet *= np.exp(2)
     expected = (triplet - 3 * singlet) / (triplet + singlet) / 4
-    assert tn.measure(cooled, model).energy == pytest.approx(expected)
+    assert measure(cooled, model).energy == pytest.approx(expected)
     with pytest.raises(ValueError, match="does not conserve"):
         tn.simple_update(state, tn.Model.ising(h=1), tau=0.1)

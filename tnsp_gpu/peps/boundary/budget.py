@@ -6,6 +6,7 @@ upwards, and needs to look at only a few rows and columns of any lattice.
 
 from bisect import bisect_left
 from functools import lru_cache
+from itertools import pairwise
 from math import prod
 from typing import NamedTuple
 
@@ -38,6 +39,8 @@ class _Workload(NamedTuple):
     """How many contractions differ in the shapes of their operands."""
     resident_bytes: int
     itemsize: int
+    boundary_bytes: int
+    """Of all the boundaries that are made."""
 
     @property
     def widest(self) -> int:
@@ -69,6 +72,21 @@ def plan_for(shape: StateShape, request: Request, chi: int) -> Plan:
     return Plan(bisect_left(range(2, workload.widest), True, key=exceeds) + 1, recompute)
 
 
+def keeps_starts(shape: StateShape, request: Request) -> bool:
+    """Whether each χ of a list can start from the boundaries of the one before."""
+    return _with_starts(shape, request) is not None
+
+
+def _with_starts(shape: StateShape, request: Request) -> int | None:
+    """The peak with those boundaries, if χ rises and they fit without any slicing."""
+    chis = request.chis
+    if len(chis) < 2 or any(earlier >= later for earlier, later in pairwise(chis)):
+        return None
+    earlier, last = (_workload(shape, request, chi) for chi in chis[-2:])
+    peak = last.peak_bytes(Plan(last.widest, recompute=False)) + earlier.boundary_bytes
+    return peak if peak <= request.memory else None
+
+
 def cost(shape: StateShape, request: Request) -> Cost:
     """Where slices are needed they widen to fill `request.memory`, so that is the peak."""
     products = peak = 0
@@ -79,7 +97,7 @@ def cost(shape: StateShape, request: Request) -> Cost:
         most = workload.peak_bytes(Plan(workload.widest, recompute=False))
         least = workload.peak_bytes(Plan(1, recompute=True))
         peak = max(peak, min(most, max(least, request.memory)))
-    return Cost(products * shape.flops_per_product, peak)
+    return Cost(products * shape.flops_per_product, _with_starts(shape, request) or peak)
 
 
 def _workload(shape: StateShape, request: Request, chi: int) -> _Workload:
@@ -95,11 +113,13 @@ def _workload(shape: StateShape, request: Request, chi: int) -> _Workload:
         by_orientation.setdefault(strip.transposed, {})[strip.height] = found
 
     tasks: list[Task] = []
+    boundary_bytes = 0
     for transposed, strips in by_orientation.items():
         rows, columns = lattice.shape
         layout = (columns, rows, down, across) if transposed else (rows, columns, across, down)
         descent = Descent(*layout, shape.phys_dim, lattice.sites_per_cell, chi)
         tasks += descent.tasks(strips, has_line=bool(request.distance) and not transposed)
+        boundary_bytes += descent.made * shape.itemsize + 2 * rows * columns * _OBJECT_BYTES
 
     if len(sizes) == len(largest):
         shapes = sum(task.shapes for task in tasks)
@@ -107,7 +127,7 @@ def _workload(shape: StateShape, request: Request, chi: int) -> _Workload:
         shapes = sum(task.contractions for task in tasks)
     kinds_of_pair = 1 + sum(len({p.direction for p in sample.pairs(n)}) for n in request.ranges)
     resident = _resident_bytes(shape, across, down, kinds_of_pair)
-    return _Workload(tasks, shapes * len(request.chis), resident, shape.itemsize)
+    return _Workload(tasks, shapes * len(request.chis), resident, shape.itemsize, boundary_bytes)
 
 
 def _resident_bytes(shape: StateShape, across: int, down: int, pairs_per_cell: int) -> int:

@@ -8,8 +8,9 @@ boundary and the row, seen through the isometries so far and through a guide on 
     │   │   ║   │   │
     └───┘─     ─└───┘       the QR of this gives the new tensor
 
-The first sweep is guided by a random matrix, which makes it a randomised zip-up. Each later sweep
-runs the other way, guided by the blocks of the one before, which makes it the variational fit.
+The first sweep is guided by a random matrix, which makes it a randomised zip-up, and by the
+boundary of a smaller χ if there is one. The second runs the other way, guided by the blocks of the
+first, which makes it the variational fit.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,15 +28,17 @@ def empty_boundary(row: Sequence[Tensor]) -> Boundary:
     return [unit(("left", "ket", "bra", "right"), like=row[0])] * len(row)
 
 
-def absorbed(boundary: Boundary, row: Sequence[Tensor], chi: int, width: int) -> Boundary:
-    """The boundary of norm 1 below `row`, from the one above it."""
+def absorbed(
+    boundary: Boundary, row: Sequence[Tensor], chi: int, width: int, start: Boundary = ()
+) -> Boundary:
+    """The boundary of norm 1 below `row`, from the one above it. `start` is it at a smaller χ."""
     columns = [Column(above, (cell,), width) for above, cell in zip(boundary, row, strict=True)]
-    tensors, blocks = _sweep(columns, _random_guides(columns, chi))
-    for _ in range(SWEEPS - 1):
-        columns = [column.mirrored() for column in reversed(columns)]
-        del tensors
-        tensors, blocks = _sweep(columns, _drained(blocks))
-    return tensors if SWEEPS % 2 else [mirrored(tensor) for tensor in reversed(tensors)]
+    guides = _random_guides(columns, chi)
+    if start:
+        guides = map(_widened, _drained(_blocks_from_the_right(columns, start)), guides)
+    blocks = _sweep(columns, guides)[1]
+    tensors = _sweep([column.mirrored() for column in reversed(columns)], _drained(blocks))[0]
+    return [mirrored(tensor) for tensor in reversed(tensors)]
 
 
 def bond_sizes(uncompressed: Sequence[int], downward: Sequence[int], chi: int) -> list[int]:
@@ -60,11 +63,22 @@ def _sweep(
     return tensors, blocks[:-1]
 
 
+def _blocks_from_the_right(columns: Sequence[Column], below: Boundary) -> list[Tensor]:
+    blocks = [columns[0].edge()]
+    for column, tensor in zip(columns[:0:-1], below[:0:-1], strict=True):
+        blocks.append(column.mirrored().grown(blocks[-1], mirrored(tensor).conj()))
+    return blocks
+
+
+def _widened(block: Tensor, noise: Tensor) -> Tensor:
+    return concatenate(
+        [block, noise.select({"bottom": slice(block.dim("bottom"), None)})], "bottom"
+    )
+
+
 def _fitted(column: Column, block: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
     # The pieces are needed twice. If they are slices, that is because they do not fit together.
-    kept = (
-        list(map(_as_matrix, column.pieces(block))) if block.dim("bottom") <= column.width else None
-    )
+    kept = list(column.pieces(block)) if block.dim("bottom") <= column.width else None
 
     def pieces() -> Iterable[Piece]:
         return kept or column.pieces(block)
@@ -76,12 +90,6 @@ def _fitted(column: Column, block: Tensor, guide: Tensor) -> tuple[Tensor, Tenso
     tensor = qr(centre, ("bottom", "ket", "bra"), bond="right")[0].rename({"bottom": "left"})
     del centre
     return tensor, closed(pieces(), tensor.conj())
-
-
-def _as_matrix(piece: Piece) -> Piece:
-    """Both products read it in this order, which is then made only once."""
-    part, tensor = piece
-    return part, tensor.permute("bottom", "ket", "bra", "top", "ket.0", "bra.0").contiguous()
 
 
 def _random_guides(columns: Sequence[Column], chi: int) -> Iterator[Tensor]:

@@ -72,7 +72,7 @@ def step(
     stages += [(size, 0, 2 * result + 2 * below), (0, 0, 2 * result)]
     products += size * bonds.bottom_right * (2 if fitted else 1)
     if fitted:
-        stages += [(size, size, 0), (size, 0, 2 * result + _QR_COPIES * below)]
+        stages.append((size, 0, 2 * result + _QR_COPIES * below))
     return Step(bonds.bottom_left, tuple(stages), result, products * bonds.bottom_left)
 
 

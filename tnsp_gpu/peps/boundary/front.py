@@ -1,6 +1,7 @@
 """How far the contraction of a lattice has got."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple, Self
 
 from tnsp_gpu.networks import Snapshot
@@ -10,12 +11,16 @@ from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor
 
 Rows = Sequence[Sequence[Tensor]]
+Position = tuple[bool, bool, int]
+"""Of a boundary: whether the lattice is transposed, whether it lies below, and its depth."""
 
 
 class Front(NamedTuple):
     cells: Rows
     """They are part of a snapshot, since another device might balance them to another gauge."""
     readings: Readings
+    starts: Mapping[Position, Boundary]
+    """The latest boundary in each position, if the next χ is to start from it."""
     finished: int = 0
     """How many values of χ have been answered."""
     descents: int = 0
@@ -32,8 +37,10 @@ class Front(NamedTuple):
         values = {
             "place": [self.finished, self.descents, self.row],
             "depths": [depth for depth, _ in self.belows],
+            "starts": [[*position, len(start)] for position, start in self.starts.items()],
         }
         grids = {"cells": self.cells, "aboves": self.aboves, "belows": [b for _, b in self.belows]}
+        grids["starts"] = list(self.starts.values())
         tensors = {name: [t for row in rows for t in row] for name, rows in grids.items()}
         return Snapshot({**values, **readings.values}, {**tensors, **readings.tensors})
 
@@ -46,9 +53,11 @@ class Front(NamedTuple):
         finished, descents, row = snapshot.values["place"]
         depths = snapshot.values["depths"]
         length = len(snapshot.tensors["belows"]) // len(depths) if depths else 1
+        stored = iter(snapshot.tensors.get("starts", ()))
         return cls(
             rows("cells", lattice.shape[1]),
             Readings.restored(lattice, snapshot),
+            {(a, b, c): list(islice(stored, n)) for a, b, c, n in snapshot.values["starts"]},
             finished,
             descents,
             row,

@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 
 from tnsp_gpu.networks import Snapshot
-from tnsp_gpu.peps.boundary.budget import Plan, plan_for
+from tnsp_gpu.peps.boundary.budget import Plan, keeps_starts, plan_for
 from tnsp_gpu.peps.boundary.column import Column
 from tnsp_gpu.peps.boundary.fitting import Boundary, absorbed, empty_boundary
 from tnsp_gpu.peps.boundary.front import Front, Rows
@@ -25,20 +26,22 @@ _FLIP = {"up": "down", "down": "up"}
 def contractions(
     state: NetworkState, request: Request, resume: Snapshot | None = None
 ) -> Iterator[MeasuringSweep | Contracted]:
-    """Each χ starts afresh: a start from the last would cost as much as the sweep it replaces."""
+    """Each χ starts from the boundaries of the one before, if there is room to keep them."""
     lattice, shape = state.lattice, StateShape.of(state)
     if resume is None:
-        front = Front(Grid.of(state).cells, Readings(lattice))
+        front = Front(Grid.of(state).cells, Readings(lattice), {})
     else:
         front = Front.restored(lattice, resume)
     del resume
     strips = strips_of(lattice, request.pairs(lattice))
     cells = _whole_cells(lattice, strips)
     orientations = sorted({strip.transposed for strip in (*strips, *cells)})
+    warm = keeps_starts(shape, request)
+    front = front._replace(starts=front.starts if warm else {})
     for chi in request.chis[front.finished :]:
-        plan = plan_for(shape, request, chi)
+        plan, keeps = plan_for(shape, request, chi), warm and chi != request.chis[-1]
         for transposed in orientations[front.descents :]:
-            descent = _Descent(front.cells, transposed, strips, cells, chi, plan)
+            descent = _Descent(front.cells, transposed, strips, cells, chi, plan, keeps)
             done = front.descents + 1
             while front.descents < done:
                 front = descent.advanced(front)
@@ -47,7 +50,7 @@ def contractions(
         yield Contracted(
             request.collect(lattice, state.phys_dim, readings.of_site, readings.of_pair), chi
         )
-        front = Front(front.cells, Readings(lattice), front.finished + 1)
+        front = Front(front.cells, Readings(lattice), front.starts, front.finished + 1)
 
 
 class _Descent:
@@ -61,35 +64,40 @@ class _Descent:
         cells: dict[Strip, set[int]],
         chi: int,
         plan: Plan,
+        keeps_starts: bool,
     ) -> None:
+        self._keeps_starts = keeps_starts
         self._rows, self._transposed = _transposed(grid) if transposed else grid, transposed
         self._strips, self._cells, self._chi, self._plan = strips, cells, chi, plan
         self._height = max((s.height for s in strips if s.transposed == transposed), default=1)
 
     def advanced(self, front: Front) -> Front:
         """With one more row in the boundary below, or else with one more row measured."""
-        rows, row = self._rows, front.row
+        rows, row, starts = self._rows, front.row, dict(front.starts)
+        front = front._replace(starts=starts)
+
+        def deepened(is_below: bool, boundary: Boundary, depth: int) -> Boundary:
+            cells = [cell.rename(_FLIP) for cell in rows[~depth]] if is_below else rows[depth]
+            position = self._transposed, is_below, depth
+            new = absorbed(boundary, cells, self._chi, self._plan.width, starts.pop(position, ()))
+            if self._keeps_starts:
+                starts[position] = new
+            return new
+
         belows, depth = dict(front.belows) or {0: empty_boundary(rows[0])}, len(rows) - 1 - row
         if depth not in belows:
-            advance(belows, self._risen, depth, len(rows), self._plan.recompute)
+            advance(belows, partial(deepened, True), depth, len(rows), self._plan.recompute)
             return front._replace(belows=list(belows.items()))
-        if row:
-            above = absorbed(front.aboves[0], rows[row - 1], self._chi, self._plan.width)
-        else:
-            above = empty_boundary(rows[0])
+        above = deepened(False, front.aboves[0], row - 1) if row else empty_boundary(rows[0])
         aboves, below = [above, *front.aboves][: self._height], belows.pop(depth)
         readings = front.readings
         for height, above in enumerate(aboves, 1):
             readings = self._read(Strip(self._transposed, row, height), above, below, readings)
         if not depth:
-            return Front(front.cells, readings, front.finished, front.descents + 1)
+            return Front(front.cells, readings, starts, front.finished, front.descents + 1)
         return front._replace(
             readings=readings, row=row + 1, aboves=aboves[:1], belows=list(belows.items())
         )
-
-    def _risen(self, boundary: Boundary, depth: int) -> Boundary:
-        row = [cell.rename(_FLIP) for cell in self._rows[~depth]]
-        return absorbed(boundary, row, self._chi, self._plan.width)
 
     def _read(self, strip: Strip, above: Boundary, below: Boundary, readings: Readings) -> Readings:
         pairs, whole = self._strips.get(strip, set()), self._cells.get(strip, set())

@@ -57,6 +57,11 @@ class Descent:
             for tops in alike.values():
                 yield self._strip(tops[0], len(tops), height, sites)
 
+    @property
+    def made(self) -> int:
+        """The elements of all boundaries, above and below."""
+        return 2 * self._stored[self.rows]
+
     def _fit(self, depth: int, count: int) -> Task:
         old, new = self._profile(depth), self._profile(depth + 1)
         steps = tuple(step(*sizes, fitted=True) for sizes in self._middle(old, new, depth, 1))
@@ -69,7 +74,7 @@ class Descent:
         most = max(rising, self._boundaries(depth)[0])
         least = min(most, self._fewest + 2 * self._size(depth + count))
         products = SWEEPS * steps[0].products * self._full_columns(old, new) * count
-        each = SWEEPS * (len(steps[0].stages) - 2)
+        each = SWEEPS * (len(steps[0].stages) - 1)
         return Task(
             held=(most + own, least + own),
             steps=steps,

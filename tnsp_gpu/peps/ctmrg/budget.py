@@ -37,7 +37,7 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
     sites = sum(prod(cell.values()) for cell in cells)
     places = 1 if shape.is_c4v else 4 * (shape.distinct_cells or len(cells))
     held = 6 * sites + places * (edge + 2 * chi * chi + bond**4) + _PLAN_BYTES // item
-    subspaces = 0 if shape.is_c4v else places * block
+    subspaces = places * block
     diagonals = sum(0 not in pair.shift for pair in request.pairs(shape.lattice))
     # One slice of `Strip.passed` after the ket, and after the bra with a site open.
     row, open_row = chi * area**2 * phys, chi * area**2 * d * d

@@ -55,6 +55,14 @@ def keep_values(spectrum: Tensor, chi: int) -> Tensor:
     return Truncation(chi, epsilon(spectrum.dtype), "drop").of(spectrum)
 
 
+def first_dropped(spectrum: Tensor, kept: int) -> float:
+    """Relative to the largest value."""
+    values = spectrum.numpy()
+    if not values[0] > 0:
+        raise ArithmeticError("the state's norm is zero, so it cannot be measured")
+    return float(values[kept] / values[0]) if kept < len(values) else 0.0
+
+
 def find_cut(first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int) -> Cut:
     right = second.from_out(start)
     basis, small = qr(first.from_out(right), BLOCK_LEGS, bond="row")

@@ -29,6 +29,7 @@ class Readout:
     def __init__(self, environment: Environment, lattice: Lattice, plaquette_slices: int) -> None:
         self._environment, self._cell, self._lattice = environment, environment.cell, lattice
         self._plaquette_slices = plaquette_slices
+        self._symmetric = self._cell.is_c4v()
         self._whole_cells: dict[Cell, Tensor] = {}
         self._pairs: dict[tuple[Cell, int, Cell, int], Tensor] = {}
 
@@ -62,6 +63,8 @@ class Readout:
     def _ordered_pair(self, first: Spin, second: Spin) -> Tensor:
         """`second` lies in a later row, or in the same row and not to the left."""
         cell, shift = self._cell.at(*first[:2]), (second[0] - first[0], second[1] - first[1])
+        if self._symmetric:  # all directions are alike
+            shift = min(map(abs, shift)), max(map(abs, shift))
         key = cell, first[2], shift, second[2]
         if key not in self._pairs:
             if shift == (0, 0):

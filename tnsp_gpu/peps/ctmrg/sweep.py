@@ -4,7 +4,13 @@ from collections.abc import Callable, Iterator
 
 from tnsp_gpu.peps.ctmrg.corners import EnlargedCorner
 from tnsp_gpu.peps.ctmrg.environment import Environment, Place
-from tnsp_gpu.peps.ctmrg.projectors import Cut, find_cut, orthonormal_block, subspace_width
+from tnsp_gpu.peps.ctmrg.projectors import (
+    Cut,
+    find_cut,
+    first_dropped,
+    orthonormal_block,
+    subspace_width,
+)
 from tnsp_gpu.peps.grid import SIDES, Cell
 from tnsp_gpu.tensor import Tensor, contract
 
@@ -34,7 +40,7 @@ def sweep(environment: Environment, chi: int, corner_kind: CornerKind) -> float:
             environment.subspaces[number, ring[number]] = cut.subspace
             changes_of_basis[side, cell.beside(ring[number], side + 2)] = cut.rotation
             closed.append(cut.closed_corner)
-            dropped = max(dropped, _first_dropped(cut))
+            dropped = max(dropped, first_dropped(cut.spectrum, cut.rotation.dim("new")))
         for number, site in enumerate(ring):
             corner = contract(
                 openings[number, site].rename({"free": "in"}),
@@ -83,10 +89,3 @@ def _carry_subspaces(environment: Environment, changes_of_basis: dict[Place, Ten
         size = subspace.dim("chi")
         change = change.select({"chi": slice(size)}).enlarge({"chi": size})
         environment.subspaces[number, position] = contract(subspace, change).rename({"new": "chi"})
-
-
-def _first_dropped(cut: Cut) -> float:
-    values, kept = cut.spectrum.numpy(), cut.rotation.dim("new")
-    if not values[0] > 0:
-        raise ArithmeticError("the state's norm is zero, so it cannot be measured")
-    return float(values[kept] / values[0]) if kept < len(values) else 0.0
