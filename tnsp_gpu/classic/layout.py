@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice
 from math import prod
 from typing import NamedTuple, TypeAlias
@@ -24,6 +25,7 @@ Layout: TypeAlias = tuple[tuple[Piece, ...], ...]
 """The pieces of each visible leg: one, or several that are fused with the first fastest."""
 
 
+@lru_cache(maxsize=4096)
 def plain_layout(shape: Shape) -> Layout:
     return tuple((Piece(None, size),) for size in shape)
 
@@ -32,6 +34,7 @@ def pieces_of(layout: Layout) -> list[Piece]:
     return [piece for leg in layout for piece in leg]
 
 
+@lru_cache(maxsize=4096)
 def shape_of(layout: Layout) -> Shape:
     return tuple(prod(piece.size for piece in leg) for leg in layout)
 
@@ -60,6 +63,7 @@ def is_placeholder(name: str) -> bool:
     return bool(_PLACEHOLDER.fullmatch(name))
 
 
+@lru_cache(maxsize=4096)
 def completed(layout: Layout) -> Layout:
     """All pieces have names or none has: piece k gets the placeholder `0.k` if it needs one."""
     names = [piece.name for leg in layout for piece in leg]

@@ -132,7 +132,8 @@ class Named(Stored):
         return [piece.name for piece in pieces_of(self._layout)]
 
     def _matches(self, name: str) -> list[int]:
-        return [n for n, own in enumerate(self._names()) if own and name in (own, owner_of(own))]
+        names = self._names() if "." in name else map(owner_of, self._names())
+        return [piece for piece, own in enumerate(names) if own and own == name]
 
     def _found(self, name: str) -> list[int]:
         if pieces := self._matches(name.strip()):

@@ -217,9 +217,9 @@ class Stored:
         return reshaped(self._visible(), (self.getTotalData(),))
 
     def _type_for(self, datatype: DTypeLike | None) -> DType:
-        asked = None if datatype is None else classic_dtype(datatype)
-        choices = (self._dtype if self._is_static else None, asked, self._dtype, DEFAULT_TYPE)
-        return next(dtype for dtype in choices if dtype is not None)
+        asked = DEFAULT_TYPE if datatype is None else classic_dtype(datatype)
+        keeps_own = self._is_static or datatype is None
+        return self._dtype if keeps_own and self._dtype is not None else asked
 
     def _hold(self, values: Core, layout: Layout) -> None:
         """Take values that no one will overwrite. The original has no rank 0."""

@@ -1,6 +1,7 @@
 """The values of a classic tensor: a core tensor without names, counted in column-major order."""
 
 from collections.abc import Iterable
+from functools import cache
 from operator import index
 from typing import Any
 
@@ -47,6 +48,7 @@ def checked_shape(shape: int | Iterable[int]) -> Shape:
     return sizes
 
 
+@cache
 def classic_dtype(spelling: DTypeLike) -> DType:
     """One of the original's seven types."""
     dtype = resolve_dtype(spelling)

@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from tnsp_gpu.mps import MPS, PeriodicMPS
+from tnsp_gpu.mps.line import Line
 from tnsp_gpu.networks import State
 from tnsp_gpu.peps import PEPS, PESS
 from tnsp_gpu.physics import Lattice
@@ -17,8 +19,8 @@ _Link: TypeAlias = tuple[int, str, int, str]  # a site and its leg, at either en
 def to_quimb(state: State) -> Any:
     """A copy of `state.tensors()` on the host, as a quimb network.
 
-    An MPS becomes a `MatrixProductState`, and a state on the square lattice a `PEPS` with sites
-    (row, column). Any other becomes a `TensorNetworkGenVector` with our site numbers.
+    An MPS in site order becomes a `MatrixProductState`, and a PEPS on the square lattice a `PEPS`
+    with sites (row, column). Any other becomes a `TensorNetworkGenVector` with our site numbers.
     """
     if not isinstance(state, MPS | PeriodicMPS | PEPS | PESS):
         raise TypeError(f"quimb takes a PEPS, PESS or pure MPS, not {type(state).__name__}")
@@ -31,8 +33,8 @@ def to_quimb(state: State) -> Any:
             "express; dataclasses.replace(state, sector=None) is the network alone"
         )
     qtn, sites = _quimb(), range(lattice.site_count)
-    is_line = isinstance(state, MPS | PeriodicMPS)
-    is_grid = lattice.kind == "square" and not is_line
+    is_line = isinstance(state, MPS | PeriodicMPS) and not state.line.by_columns
+    is_grid = isinstance(state, PEPS) and lattice.kind == "square"
     bonds: dict[str | None, str] = defaultdict(qtn.rand_uuid)  # quimb expects them to be unique
     tensors = []
     for site, tensor in zip(sites, state.tensors(), strict=True):
@@ -75,16 +77,22 @@ def from_quimb(
     tensors = _site_tensors(network, sites, device)
     shared = _shared_legs(tensors, sites)
 
+    count, is_grid = len(sites), isinstance(network, qtn.PEPS)
     if isinstance(network, qtn.MatrixProductState):
-        count = len(sites)
         closes = _wraps(count, len(shared.get((0, count - 1), ())))
         lattice = lattice or Lattice("chain", count, "periodic" if closes else "open")
         links = [(n, "right", (n + 1) % count, "left") for n in range(count - 1 + closes)]
         arrays = _arrays(tensors, shared, links, [("left", "right")] * count, lattice)
         return MPS.from_arrays(lattice, arrays)
     if lattice is None:
-        is_grid = isinstance(network, qtn.PEPS)
         lattice = _grid(network.Lx, network.Ly, shared) if is_grid else Lattice.from_bonds(shared)
+    line = Line(lattice, by_columns=True)
+    is_line = {(min(pair), max(pair)) for pair in pairwise(line.sites)} == set(shared)
+    if is_line and min(lattice.shape) > 1:
+        links = [(a, "right", b, "left") for a, b in pairwise(line.sites)]
+        arrays = _arrays(tensors, shared, links, [("left", "right")] * count, lattice)
+        chain = MPS.from_arrays(Lattice("chain", count), [arrays[site] for site in line.sites])
+        return MPS.on_line(line, chain.nodes)
     links = [(b.first, b.first_leg, b.second, b.second_leg) for b in lattice.bonds]
     legs = [lattice.legs(site) for site in range(lattice.site_count)]
     return PEPS.from_arrays(lattice, _arrays(tensors, shared, links, legs, lattice))
