@@ -7,9 +7,9 @@ SPELLINGS = {
     "int32": ["integer", "integer*4", "integer(kind=4)", np.int32],
     "int64": ["integer*8", "integer(kind=8)", "i8"],
     "float32": ["real", "real*4", "real(kind=4)", "REAL (KIND = 4)", ">f4"],
-    "float64": ["real*8", "real(kind=8)", "double", "double precision", float],
+    "float64": ["real*8", "real(kind=8)", "real(8)", "double", "double precision", float],
     "complex64": ["complex", "complex*8", "complex(kind=4)"],
-    "complex128": ["complex*16", "complex(kind=8)", "double complex", complex],
+    "complex128": ["complex*16", "complex(kind=8)", "Complex(8)", "double complex", complex],
     "bool": ["logical", bool],
     "str": ["character", "character(len=*)", str],
 }

@@ -23,6 +23,7 @@ _FORTRAN_SPELLINGS = {
     "str": ("character", "character(len=*)"),
 }
 _SPELLINGS = {alias: name for name, aliases in _FORTRAN_SPELLINGS.items() for alias in aliases}
+_SPELLINGS |= {alias.replace("kind=", ""): name for alias, name in _SPELLINGS.items()}  # real(8)
 _SPELLINGS |= {name: name for name in _SUPPORTED}
 
 
