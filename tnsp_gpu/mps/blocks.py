@@ -8,13 +8,22 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tnsp_gpu.backend import DType
+from tnsp_gpu.backend import DType, get_backend
 from tnsp_gpu.mps.mpo import HostArray
 from tnsp_gpu.tensor import Tensor, concatenate, contract, identity, zeros
 
 _LEFT = {"bra": "left'", "ket": "left"}
 _RIGHT = {"bra": "right'", "ket": "right"}
 _MATRIX = ("mpo", "bra", "ket")
+# What each part of the local Hamiltonian leaves of a tensor on one site, and of one on two.
+_IMAGE_LEGS = {
+    3: (["left'", "phys'", "right"], ["left", "phys'", "right'"], ["left'", "phys'", "right'"]),
+    4: (
+        ["left'", "phys'", "next", "right"],
+        ["left", "phys", "next'", "right'"],
+        ["left'", "phys'", "next'", "right'"],
+    ),
+}
 
 
 class SiteOperator(NamedTuple):
@@ -151,17 +160,15 @@ class LocalHamiltonian(NamedTuple):
         return LocalHamiltonian(self.near.astype(dtype), self.far.astype(dtype), between)
 
     def __call__(self, vector: Tensor) -> Tensor:
-        total = _like(contract(self.near, vector), vector)
-        total = total + _like(contract(vector, self.far), vector)
-        if not self.between:
-            return total
-        image = vector
-        for factor in self.between:
-            image = contract(image, factor)
-        return total + _like(image, vector)
-
-
-def _like(image: Tensor, vector: Tensor) -> Tensor:
-    """With the names and the order in memory of `vector`."""
-    primed = {name: name[:-1] for name in image.names if name and name[-1] == "'"}
-    return image.rename(primed).permute(vector.names).contiguous()  # type: ignore[arg-type]
+        """The image, in new memory of C order."""
+        near, far, between = _IMAGE_LEGS[vector.ndim]
+        accumulate = get_backend(vector.device).accumulate
+        total = contract(self.near, vector, output=near).contiguous()
+        accumulate(total.data, contract(vector, self.far, output=far).data)
+        if self.between:
+            *factors, last = self.between
+            for factor in factors:
+                vector = contract(vector, factor)
+            legs = between if factors else ("left", "phys'", "next'", "right")
+            accumulate(total.data, contract(vector, last, output=legs).data)
+        return total.rename({"left'": "left", "phys'": "phys"})

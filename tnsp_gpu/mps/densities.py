@@ -94,12 +94,14 @@ class Framed:
 
 def framed(line: Line, nodes: Sequence[Tensor]) -> Framed:
     """For tensors in any gauge."""
-    if not line.closed:
-        nodes, weights, _ = gauge.schmidt_form(nodes)
-        return in_schmidt_form(line, nodes, weights)
     if not line.lattice.is_infinite:
-        nodes, _ = gauge.orthogonalised(nodes, "left", closed=True)
-    return as_they_are(line, nodes)
+        nodes, _ = gauge.orthogonalised(nodes, "left", line.closed)
+    if line.closed:
+        return as_they_are(line, nodes)
+    nodes, weights = gauge.weighed(nodes)
+    edge = transfer.edge(nodes[0], nodes[0], "left").squeeze(("end.ket", "end.bra"))
+    lefts = [diagonal(weight**2, ("ket", "bra")) for weight in weights]
+    return Framed(line, nodes, [edge, *lefts], None, weights)
 
 
 def as_they_are(line: Line, nodes: Sequence[Tensor]) -> Framed:
@@ -111,10 +113,3 @@ def as_they_are(line: Line, nodes: Sequence[Tensor]) -> Framed:
         left = right = transfer.edge(nodes[0], nodes[0], "left")
     lefts = transfer.environments(left, nodes, "right")
     return Framed(line, nodes, lefts, transfer.environments(right, nodes, "left")[1:], None, points)
-
-
-def in_schmidt_form(line: Line, nodes: Sequence[Tensor], weights: Sequence[Tensor]) -> Framed:
-    """For right isometries on an open line, with the Schmidt values of each link."""
-    edge = transfer.edge(nodes[0], nodes[0], "left").squeeze(("end.ket", "end.bra"))
-    lefts = [diagonal(weight**2, ("ket", "bra")) for weight in weights]
-    return Framed(line, nodes, [edge, *lefts], None, weights)

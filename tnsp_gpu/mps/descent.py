@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.backend import NonFiniteError
+from tnsp_gpu.backend import Array, Backend, NonFiniteError, get_backend
 from tnsp_gpu.mps.blocks import LocalHamiltonian
-from tnsp_gpu.tensor import Tensor, contract, stack
+from tnsp_gpu.tensor import Tensor, contract
 
 MOST_STEPS = 24
 _ROUGH_ELEMENTS = 2048  # on a smaller vector, converting takes longer than it saves
@@ -26,8 +26,10 @@ class Goal(NamedTuple):
 
 
 def descend(hamiltonian: LocalHamiltonian, start: Tensor, goal: Goal) -> Tensor:
-    """A vector of norm 1 and lower energy than `start`, which has norm 1."""
-    energy, coupling, rest = _step(hamiltonian(start), start)
+    """A vector of norm 1 and lower energy than `start`, which has norm 1 and is in C order."""
+    backend = get_backend(start.device)
+    rest = hamiltonian(start)
+    energy, coupling = _take_out(backend, rest, start)
     if coupling <= goal.residual:
         return start
     enough = max(goal.residual, goal.reduction * coupling)
@@ -40,31 +42,35 @@ def descend(hamiltonian: LocalHamiltonian, start: Tensor, goal: Goal) -> Tensor:
     matrix = np.zeros((MOST_STEPS + 1,) * 2)
     matrix[0, 0] = energy
     for n in range(1, min(MOST_STEPS + 1, max(start.size, 2))):
-        basis.append((rest / coupling).astype(rough))
+        basis.append(rest.astype(rough) * (1 / coupling))
         matrix[n, n - 1] = coupling
-        image = hamiltonian(basis[n]) - basis[n - 1] * coupling
-        matrix[n, n], coupling, rest = _step(image, basis[n])
+        rest = hamiltonian(basis[n])
+        _add(backend, rest, basis[n - 1], -coupling)
+        matrix[n, n], coupling = _take_out(backend, rest, basis[n])
         weights = np.linalg.eigh(matrix[: n + 1, : n + 1])[1][:, 0]
         if coupling * abs(weights[-1]) <= enough:
             break
 
-    weights = weights if weights[0] > 0 else -weights
-    correction = basis[1] * weights[1]
-    for vector, weight in zip(basis[2:], weights[2:], strict=True):
-        correction = correction + vector * weight
-    lowest: Tensor = start * weights[0] + correction.astype(start.dtype)
-    return lowest / _norm(lowest)
+    own, first, *others = (weights if weights[0] > 0 else -weights).tolist()
+    correction = basis[1] * first
+    for vector, weight in zip(basis[2:], others, strict=True):
+        _add(backend, correction, vector, weight)
+    lowest: Tensor = correction.astype(start.dtype)
+    _add(backend, lowest, start, own)
+    return lowest / contract(lowest.conj(), lowest).real.sqrt()
 
 
-def _step(image: Tensor, vector: Tensor) -> tuple[float, float, Tensor]:
-    """The part of `image` along `vector`, the norm of the rest, and the rest, in one transfer."""
-    along = contract(vector.conj(), image).real
-    rest = image - vector * along
-    energy, coupling = stack((along, _norm(rest)), "n").numpy().tolist()
-    if not isfinite(coupling):
+def _add(backend: Backend, target: Tensor, vector: Tensor, factor: Array | float) -> None:
+    """In place, on the arrays: on short vectors these calls are most of the work."""
+    backend.accumulate(target.data, backend.binary("multiply", vector.data, factor))
+
+
+def _take_out(backend: Backend, image: Tensor, vector: Tensor) -> tuple[float, float]:
+    """Remove the part along `vector`. Its size and the norm of the rest come in one transfer."""
+    along = contract(vector.conj(), image).data.real
+    _add(backend, image, vector, backend.unary("negative", along))
+    square = contract(image.conj(), image).data.real
+    energy, square = backend.to_host(backend.concatenate([along[None], square[None]], 0)).tolist()
+    if not isfinite(square):
         raise NonFiniteError("the state holds NaN or infinity")
-    return energy, coupling, rest
-
-
-def _norm(vector: Tensor) -> Tensor:
-    return contract(vector.conj(), vector).real.sqrt()
+    return energy, square**0.5

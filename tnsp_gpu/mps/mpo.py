@@ -120,7 +120,8 @@ def opening_operators(couplings: Iterable[Matrix], model: Model) -> HostArray:
     columns = [_by_site(matrix / np.abs(matrix).max(), d) for matrix in distinct.values()]
     joined = np.hstack(columns) if columns else np.eye(d * d)[:, :1]
     basis, values, _ = np.linalg.svd(joined.real if model.is_real else joined, full_matrices=False)
-    return np.asarray(basis[:, values > 1e-15 * d * values[0]].T.reshape(-1, d, d))
+    openers: HostArray = basis[:, values > 1e-15 * d * values[0]].T.reshape(-1, d, d)
+    return openers
 
 
 def _by_site(matrix: Matrix, d: int) -> Matrix:

@@ -15,8 +15,7 @@ from tnsp_gpu.tensor.decompositions import gram_modes
 
 _NULL = 1e-11  # of the largest eigenvalue of N_eff; H_eff keeps five digits there
 _KETS, _BRAS = ("left", "right"), ("left'", "right'")
-_FIRST_WIDTH = 4
-GROW = 0.01
+_GROWTH_NOISE = 0.01
 
 
 class RingSweeper:
@@ -33,20 +32,18 @@ class RingSweeper:
         """Free the environments. The next sweep builds the same ones again."""
         self._sides = []
 
-    def sweep(self, progress: Progress, bond_dim: int, resolution: float) -> Progress:
-        """There and back, with links up to twice as large as before."""
+    def sweep(self, progress: Progress, bond_dim: int) -> Progress:
+        """There and back, with links of `bond_dim`."""
         self.nodes, count = list(self.nodes), len(self.nodes)
-        smallest = min(node.dim("right") for node in self.nodes)
-        width = min(bond_dim, max(2 * smallest, _FIRST_WIDTH))
-        if width > smallest:
-            self.nodes = gauge.padded(self.nodes, width, GROW, self._seed, closed=True)
+        if min(node.dim("right") for node in self.nodes) < bond_dim:
+            self.nodes = gauge.padded(self.nodes, bond_dim, _GROWTH_NOISE, self._seed, closed=True)
             self.release()
         if not self._sides:
             self._sides = [self._edge("left")] * count + [self._edge("right")]
             for place in range(count - 1, 0, -1):
                 self._extend(place, "left")
 
-        tolerance = max(1e-3 * min(progress.gain, 1e-2) ** 0.5, 1e-10)
+        tolerance = max(1e-3 * min(progress.change, 1e-2) ** 0.5, 1e-10)
         for places, towards in ((range(count - 1), "right"), (range(count - 1, 0, -1), "left")):
             for place in places:
                 self._solve(place, tolerance)
@@ -57,8 +54,8 @@ class RingSweeper:
                 )
                 self._extend(place, towards)
         energy = self._solve(0, tolerance)
-        gain = 1.0 if progress.energy is None else abs(progress.energy - energy) / count
-        return Progress(energy, gain, is_final=width == bond_dim or gain < resolution)
+        change = 1.0 if progress.energy is None else abs(progress.energy - energy) / count
+        return Progress(energy, change)
 
     def _edge(self, side: str) -> Tensor:
         end = 0 if side == "left" else -1

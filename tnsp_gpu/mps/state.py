@@ -298,6 +298,8 @@ class LineState(State):
             link = max(len(self.nodes) // 2 - 1, 0)
         if not 0 <= index(link) < len(self.weights):
             raise ValueError(f"there is no link {link}: this state has {len(self.weights)}")
+        if not self.is_closed:
+            return gauge.schmidt_form(self.double_nodes()).weights[link]
         return densities.framed(self.line, self.double_nodes()).schmidt_values(link)
 
     def _regauged(self, form: gauge.Gauged) -> Self:

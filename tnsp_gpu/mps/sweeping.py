@@ -1,7 +1,7 @@
 """DMRG's passes along an open-ended line (White, PRL 69, 2863 and PRB 72, 180403).
 
-Passes over pairs of sites let the links grow and choose what they hold. Once those gain no more
-than their own truncation costs, passes over single sites finish, which truncate nothing.
+A sweep goes there over pairs of sites, which lets the links grow and choose what they hold. It
+comes back over single sites, which is cheaper, and makes up for what the truncation cost.
 """
 
 from collections.abc import Sequence
@@ -19,32 +19,31 @@ from tnsp_gpu.tensor.dtypes import epsilon
 _ROWS = ("left", "phys")
 _NODE = (*_ROWS, "right")
 _MIRROR = {"left": "right", "right": "left"}
-_FIRST_WIDTH = 8
 _SPARE_VECTORS = 2  # kept beyond those with weight, so that a link can take up something new
-REDUCTION = 0.1
-POLISH = 30.0
-NOISE = 0.1
-FLOOR = 0.03
+_REDUCTION = 0.1  # of a local residual. The neighbours change too, so more would be wasted.
+# The residual that is good enough, and the noise, follow the last sweep's change.
+_RESIDUAL_SHARE, _NOISE_SHARE = 0.003, 0.1
 
 
 class Progress(NamedTuple):
-    """All that one pass hands to the next, besides the tensors. Energies are in model units."""
+    """All that one sweep hands to the next, besides the tensors. Energies are in model units."""
 
     energy: float | None = None
-    gain: float = 1.0
-    """What the last pass took off the energy per site."""
+    change: float = 1.0
+    """Of the energy per site. The first sweep has only its way back to go by."""
     discarded: float = 0.0
-    """The largest share of the squared norm that a link dropped when it was last truncated."""
+    """The largest share of the squared norm that a link dropped."""
     truncation: float = 0.0
-    """The mean of those shares. The error of the energy per site is some ten times as large."""
-    is_final: bool = False
-    """Whether the links have found their size and content."""
+    """The mean of those shares. The error of the energy per site is a few times as large."""
 
 
 class OpenSweeper:
     """Holds right isometries with the centre at the first place, and their blocks."""
 
-    def __init__(self, arrays: Sequence[HostArray], nodes: Sequence[Tensor]) -> None:
+    def __init__(
+        self, arrays: Sequence[HostArray], nodes: Sequence[Tensor], resolution: float
+    ) -> None:
+        """A change of the energy per site below `resolution` is of no interest."""
         dtype: DType = nodes[0].dtype
         device = nodes[0].device
         self._forward = once_each(lambda a: SiteOperator.of(a, dtype, device), arrays)
@@ -52,6 +51,7 @@ class OpenSweeper:
             lambda a: SiteOperator.of(mirrored_array(a), dtype, device), arrays
         )
         self._empty = Block.empty(dtype, device)
+        self._floor = max(min(0.1 * resolution**0.5, 1e-5), 30 * epsilon(dtype))
         self.nodes = list(nodes)
         self._ahead: list[Block] = []
 
@@ -59,30 +59,38 @@ class OpenSweeper:
         """Free the blocks. The next sweep builds the same ones again."""
         self._ahead = []
 
-    def sweep(self, progress: Progress, bond_dim: int, resolution: float) -> Progress:
-        """There and back. A gain below `resolution` is as good as none."""
+    def sweep(self, progress: Progress, bond_dim: int) -> Progress:
+        """There and back, with links of up to `bond_dim`."""
         if not self._ahead:
             self._ahead = [self._empty]
             for node, site in zip(_mirrored(self.nodes[1:]), self._backward[::-1], strict=False):
                 self._ahead.append(Side.of(self._ahead[-1], site).grown(node))
         self.nodes = [node.permute(_NODE).contiguous() for node in self.nodes]
-        for _ in range(2):
-            progress = self._pass(progress, bond_dim, resolution)
-            self.nodes = _mirrored(self.nodes)
-            self._forward, self._backward = self._backward[::-1], self._forward[::-1]
-        return progress
+        goal = Goal(
+            _REDUCTION, max(_RESIDUAL_SHARE * min(progress.change, 1e-4) ** 0.5, self._floor)
+        )
+        noise = _NOISE_SHARE * min(progress.change, 1e-2)
+        # A pass can enlarge a link by the size of a site at most.
+        needs_both = bond_dim > self.nodes[0].dim("phys") * width(self.nodes)
+        halfway, shares = self._pass(goal, bond_dim, noise)
+        if needs_both:
+            energy, shares = self._pass(goal, bond_dim, noise)
+        else:
+            energy, _ = self._pass(goal, None, 0.0)
+        before = halfway if progress.energy is None else progress.energy
+        count = len(self.nodes)
+        return Progress(energy, abs(before - energy) / count, max(shares), sum(shares) / count)
 
-    def _pass(self, progress: Progress, bond_dim: int, resolution: float) -> Progress:
+    def _pass(self, goal: Goal, bond_dim: int | None, noise: float) -> tuple[float, list[float]]:
+        """Over pairs, or without `bond_dim` over single sites. It leaves everything mirrored.
+
+        The results are the energy, and the share of the squared norm that each link dropped.
+        """
         nodes, count = self.nodes, len(self.nodes)
-        floor = 30 * epsilon(nodes[0].dtype)
-        goal = Goal(REDUCTION, max(FLOOR * min(progress.gain, 1e-4) ** 0.5 * 0.1, floor))
-        before = _width(nodes)
-        limit = min(bond_dim, max(2 * before, _FIRST_WIDTH))
-        noise = NOISE * min(progress.gain, 1e-2)
         behind, shares = [self._empty], [0.0]
         for place in range(count - 1):
             near = Side.of(behind[-1], self._forward[place])
-            if progress.is_final:
+            if bond_dim is None:
                 centre = descend(self._around(near, place), nodes[place], goal)
                 isometry, factor = qr(centre.rename({"right": "old"}), _ROWS, bond="right")
                 onward = _absorbed(factor, nodes[place + 1])
@@ -91,33 +99,27 @@ class OpenSweeper:
                 far = Side.of(self._ahead[-1], self._backward[place + 1])
                 pair = _joined(nodes[place], nodes[place + 1])
                 pair = descend(LocalHamiltonian.of_two_sites(near, far), pair, goal)
+                is_local = near.site.is_local and far.site.is_local
                 del far
-                is_local = near.site.is_local and self._forward[place + 1].is_local
-                isometry, onward, share = _split(pair, near, limit, 0.0 if is_local else noise)
+                isometry, onward, share = _split(pair, near, bond_dim, 0.0 if is_local else noise)
                 shares.append(share)
             nodes[place] = isometry.permute(_NODE).contiguous()
             nodes[place + 1] = onward.permute(_NODE).contiguous()
             behind.append(near.grown(nodes[place]))
 
         last = self._around(Side.of(behind[-1], self._forward[-1]), count - 1)
-        nodes[-1] = descend(last, nodes[-1], Goal(0.0, floor))
+        nodes[-1] = descend(last, nodes[-1], goal._replace(reduction=0.0))
         energy = float(contract(nodes[-1].conj(), last(nodes[-1])).real) + float(behind[-1].offset)
-        self._ahead = behind
-
-        gain = 1.0 if progress.energy is None else abs(progress.energy - energy) / count
-        if progress.is_final:
-            return progress._replace(energy=energy, gain=gain)
-        truncation = sum(shares) / count
-        has_room = before < _width(nodes) or _width(nodes) == limit < bond_dim
-        is_final = gain < max(resolution, 0.0 if has_room else POLISH * truncation)
-        return Progress(energy, gain, max(shares), truncation, is_final)
+        self.nodes, self._ahead = _mirrored(nodes), behind
+        self._forward, self._backward = self._backward[::-1], self._forward[::-1]
+        return energy, shares
 
     def _around(self, near: Side, place: int) -> LocalHamiltonian:
         far = Side.of(self._ahead.pop(), self._backward[place], with_own_term=False)
         return LocalHamiltonian.of_one_site(near, far)
 
 
-def _width(nodes: Sequence[Tensor]) -> int:
+def width(nodes: Sequence[Tensor]) -> int:
     return max(node.dim("right") for node in nodes)
 
 

@@ -13,19 +13,20 @@ from tnsp_gpu.mps.costs import require_suitable
 from tnsp_gpu.mps.mpo import HostArray, once_each, operator_arrays, working_dtype
 from tnsp_gpu.mps.ring import RingSweeper
 from tnsp_gpu.mps.state import LineState
-from tnsp_gpu.mps.sweeping import OpenSweeper, Progress
+from tnsp_gpu.mps.sweeping import OpenSweeper, Progress, width
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Model
 from tnsp_gpu.tensor import Tensor
-from tnsp_gpu.tensor.dtypes import epsilon
+from tnsp_gpu.tensor.dtypes import complex_dtype, epsilon
 
 DEFAULT_SWEEPS = 40
 # What the default tolerance allows the energy per site to change by, in units of the model's scale.
-_OPEN_RESOLUTION, _RING_RESOLUTION = 1e-11, 1e-7
+_OPEN_RESOLUTION, _RING_RESOLUTION = 1e-10, 1e-7
 _SHARE_OF_TRUNCATION = 0.3
-DISTURBANCE = 0.03
+_DISTURBANCE = 0.03
 _RIVAL_SWEEPS = 8
+_FIRST_OPEN_WIDTH, _FIRST_RING_WIDTH = 8, 2
 
 
 class _Place(NamedTuple):
@@ -58,12 +59,11 @@ class DMRGSweep:
 
     @cached_property
     def state(self) -> LineState:
-        state = self._start.on_line(self._start.line, self._nodes)
-        state = state.normalised() if state.is_closed else state.canonical(state.line.sites[0])
-        precision = np.result_type(self._start.dtype, np.complex64)
-        return replace(state, log_scale=0.0).astype(
-            precision if state.dtype.kind == "c" else self._start.dtype
-        )
+        start = self._start
+        if not start.is_closed:
+            return start.on_line(start.line, *gauge.weighed(self._nodes))
+        state = replace(start.on_line(start.line, self._nodes).normalised(), log_scale=0.0)
+        return state.astype(complex_dtype(start.dtype) if state.dtype.kind == "c" else start.dtype)
 
     def snapshot(self) -> Snapshot:
         """What `dmrg` takes as `resume`, to go on after this sweep."""
@@ -133,13 +133,12 @@ class _Run:
         del last
         count, scale = len(sweeper.nodes), self.model.energy_scale
         while place.stage < len(self.bond_dims):
-            before, bond_dim = place.progress, self.bond_dims[place.stage]
-            if not place.sweeps:
-                before = before._replace(is_final=False)
-                if max(node.dim("right") for node in sweeper.nodes) > bond_dim:
-                    sweeper = self._sweeper(self._cut(sweeper.nodes, bond_dim))
-            progress = sweeper.sweep(before, bond_dim, self._resolution)
-            settled = progress.is_final and _change(before, progress, count) < self._aim(progress)
+            bond_dim = self.bond_dims[place.stage]
+            if width(sweeper.nodes) > bond_dim:
+                sweeper = self._sweeper(self._cut(sweeper.nodes, bond_dim))
+            limit = _next_limit(width(sweeper.nodes), bond_dim, self.sweeps - place.sweeps)
+            progress = sweeper.sweep(place.progress, limit)
+            settled = progress.change < self._aim(progress, limit == bond_dim)
             is_last = place.stage == len(self.bond_dims) - 1
             if settled and is_last and (winner := self._better(sweeper, progress, bond_dim)):
                 (sweeper, progress), settled = winner, False
@@ -152,8 +151,8 @@ class _Run:
             yield DMRGSweep(
                 energy,
                 energy / count,
-                max(node.dim("right") for node in nodes),
-                scale * _change(before, progress, count),
+                width(nodes),
+                scale * progress.change,
                 progress.discarded,
                 settled and is_last,
                 self.start,
@@ -178,24 +177,26 @@ class _Run:
             return self.tolerance / self.model.energy_scale
         if self.start.is_closed:
             return _RING_RESOLUTION
-        return max(_OPEN_RESOLUTION, 2 * epsilon(self.start.dtype))
+        length = min(max(len(self.start.nodes), 10), 100)  # short lines afford more digits
+        return max(_OPEN_RESOLUTION * length / 100, 2 * epsilon(self.start.dtype))
 
-    def _aim(self, progress: Progress) -> float:
-        if self.tolerance is not None:
+    def _aim(self, progress: Progress, is_full: bool = True) -> float:
+        if self.tolerance is not None or not is_full:
             return self._resolution
         return max(self._resolution, _SHARE_OF_TRUNCATION * progress.truncation)
 
     def _sweeper(self, nodes: Sequence[Tensor]) -> OpenSweeper | RingSweeper:
         if self.start.is_closed:
             return RingSweeper(self._arrays, nodes, self.seed)
-        return OpenSweeper(self._arrays, nodes)
+        return OpenSweeper(self._arrays, nodes, self._resolution)
 
     def _first_nodes(self) -> list[Tensor]:
         start, closed = self.start, self.start.is_closed
         nodes = start.double_nodes() if closed else start.along_line()
         nodes = [node.astype(working_dtype(node.dtype, self.model)) for node in nodes]
         if start.bond_dim == 1:  # it may be an eigenstate, or have a symmetry that the best lacks
-            return gauge.padded(nodes, min(2, self.bond_dims[0]), DISTURBANCE, self.seed, closed)
+            size = min(_FIRST_RING_WIDTH if closed else _FIRST_OPEN_WIDTH, self.bond_dims[0])
+            return gauge.padded(nodes, size, _DISTURBANCE, self.seed, closed)
         return gauge.orthogonalised(nodes, "left", closed)[0]
 
     def _cut(self, nodes: Sequence[Tensor], bond_dim: int) -> list[Tensor]:
@@ -208,24 +209,32 @@ class _Run:
         assert own.energy is not None
         nodes, count = sweeper.nodes, len(sweeper.nodes)
         bar = own.energy - count * self._aim(own)
+        limit = min(bond_dim, 2 * width(nodes))
         sweeper.release()
         product, energy = rivals.product_rival(self.start.line, self.model, nodes[0])
-        if (energy := energy / self.model.energy_scale) < bar:
+        energy /= self.model.energy_scale
+        if energy < own.energy - 100 * count * epsilon(nodes[0].dtype):
             return self._sweeper(product), Progress(energy)
         for kicked in rivals.neighbouring_sectors(self.model, nodes, self.start.is_closed):
             rival, progress = self._sweeper(kicked), Progress()
             for _ in range(_RIVAL_SWEEPS):
-                progress = rival.sweep(progress, bond_dim, self._resolution)
+                progress = rival.sweep(progress, limit)
                 assert progress.energy is not None
                 if progress.energy < bar:
                     return rival, progress
-                if progress.energy - 10 * count * progress.gain > bar:
+                if progress.energy - 10 * count * progress.change > bar:
                     break
         return None
 
 
-def _change(before: Progress, after: Progress, count: int) -> float:
-    """Of the energy per site. The first sweep has only its way back to go by."""
-    if before.energy is None or after.energy is None:
-        return after.gain
-    return abs(before.energy - after.energy) / count
+def _next_limit(size: int, bond_dim: int, sweeps_left: int) -> int:
+    """Links double in each sweep, since small ones settle the long wavelengths cheaply.
+
+    They grow faster if they would not be full two sweeps before the last.
+    """
+    limit = bond_dim
+    for _ in range(min(sweeps_left - 2, bond_dim.bit_length())):
+        if limit <= 2 * size:
+            break
+        limit = -(-limit // 2)
+    return limit
