@@ -37,15 +37,16 @@ def programs(tmp_path_factory, built):
     """The `bin` folder of a new environment with the declared dependencies only."""
     folder = tmp_path_factory.mktemp("environment")
     call(sys.executable, "-m", "venv", folder)
-    call(folder / "bin" / "pip", "install", built["wheel"])
+    call(folder / "bin" / "pip", "install", "--no-compile", built["wheel"])
     return folder / "bin"
 
 
-@pytest.mark.parametrize("source", ["wheel", "sdist", "git", "sdist without a compiler"])
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
 def test_an_installed_package_runs_a_job(source, built, programs, tmp_path):
-    has_compiler = "without" not in source
+    """Without a compiler, from source: the wheel has shown that these same sources compile."""
+    has_compiler = source == "wheel"
     compilers = {} if has_compiler else {"CC": "false", "CXX": "false"}
-    origin = f"git+{ROOT.as_uri()}" if source == "git" else built[source.split()[0]]
+    origin = f"git+{ROOT.as_uri()}" if source == "git" else built[source]
     options = ("--force-reinstall", "--no-deps", "--no-cache-dir")
     call(programs / "pip", "install", *options, origin, **compilers)
 
@@ -68,6 +69,7 @@ def test_the_wheel_holds_the_package_and_its_kernels_only(built):
     names = zipfile.ZipFile(built["wheel"]).namelist()
     assert {
         "tnsp_gpu/py.typed",
+        "tnsp_gpu/job/template.toml",
         "tnsp_gpu/kernels/permute.cu",
         "tnsp_gpu/kernels/module.cpp",
     } <= set(names)

@@ -114,7 +114,7 @@ def test_only_runs_of_one_model_share_a_curve(store):
         model = {"name": "heisenberg", "J2": coupling}
         return store(*steps, name=f"{bond_dim}-{coupling}/result.json", model=model)
 
-    folders = run(4, 0.0), run(2, 0.5), run(2, 0.0), run(5, 0.0, estimate=True)
+    folders = run(4, 0.0), run(2, 0.5), run(2, 0), run(5, 0.0, estimate=True)
     assert curves(axes_of("energy_vs_D", *folders)[0]) == {
         "J2 = 0": [[0.5, 0.25], [-2, -4]],
         "J2 = 0.5": [[0.5], [-2]],
@@ -128,6 +128,24 @@ def test_the_stages_of_dmrg_are_a_series(store):
     history = [{"bond_dim": d, "energy_per_site": e} for d, e in [(2, -1), (2, -2), (4, -3)]]
     (axes,) = axes_of("energy_vs_D", store({"method": "dmrg", "history": history}))
     assert list(curves(axes).values()) == [[[0.5, 0.25], [-2, -3]]]
+
+
+@pytest.mark.parametrize(
+    ("step", "names"),
+    [
+        ({"method": "dmrg", "bond_dim": [2, 4]}, "convergence spectra energy_vs_D"),
+        ({"method": "tebd", "dt": 0.1, "sweeps": 12}, "convergence time_series spectra"),
+        ({"method": "thermal", "beta": 0.5}, "convergence thermal spectra"),
+        ({"method": "gradient", "sweeps": 2, "samples": 32}, "convergence"),
+    ],
+    ids=lambda value: value["method"] if isinstance(value, dict) else "",
+)
+def test_each_method_gives_its_pictures(step, names, tmp_path, device):
+    lattice = {"size": [2, 2]} if step["method"] == "gradient" else {"kind": "chain", "size": 9}
+    tn.run(small_job(lattice=lattice, step=[step]), tmp_path, device)
+    pictures = pictures_of(read_run(tmp_path))
+    assert [picture.name for picture in pictures] == ["spins", *names.split()]
+    assert all(axes.has_data() for axes in sheet(pictures, "").axes)
 
 
 def test_a_real_run_is_drawn_without_a_screen(tmp_path, device, capsys, monkeypatch):

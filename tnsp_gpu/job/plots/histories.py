@@ -18,8 +18,10 @@ from tnsp_gpu.job.plots.style import (
     Picture,
     column,
     method_name,
+    moment,
     spin_array,
     spin_label,
+    whole_decades,
     whole_ticks,
 )
 
@@ -39,10 +41,9 @@ def pictures(run: Run) -> Iterator[Picture]:
     parts = list(_in_sequence(run))
     if any(_error(part, key).size for part in parts for key, _ in _ERRORS) or _energies(parts):
         yield Picture("convergence", partial(_convergence, parts))
-    if samples := _time_samples(run):
+    if len(samples := _time_samples(run)) > 1:
         yield Picture("time_series", partial(_time_series, samples))
-    cooling = [stage for stage in run.stages if stage.step.method == "thermal"]
-    if any(stage.step.history for stage in cooling):
+    if cooling := [part.stage for part in parts if part.stage.method == "thermal"]:
         yield Picture("thermal", partial(_thermal, cooling))
 
 
@@ -77,10 +78,13 @@ def _convergence(parts: list[_Sweeps], figure: SubFigure) -> None:
     energies = _energies(parts)
     errors = [key for key, _ in _ERRORS if any(_error(part, key).size for part in parts)]
     rows = figure.subplots(bool(energies) + bool(errors), squeeze=False, sharex=True)[:, 0]
+    marker = _marker(int(parts[-1].numbers[-1]))
     for part in energies:
-        history, marker = part.stage.step.history, _marker(len(part.numbers))
+        history = part.stage.step.history
         energy, error = column(history, "energy_per_site"), column(history, "energy_error")
-        rows[0].plot(part.numbers, energy, color=COLOURS[2], marker=marker)
+        rows[0].plot(
+            part.numbers, energy, color=COLOURS[2], marker=marker if len(history) > 1 else "o"
+        )
         band = energy - error, energy + error
         rows[0].fill_between(part.numbers, *band, color=COLOURS[2], alpha=0.25, linewidth=0)
         rows[0].set_ylabel("energy per site")
@@ -90,16 +94,18 @@ def _convergence(parts: list[_Sweeps], figure: SubFigure) -> None:
                 part.numbers,
                 _error(part, key),
                 color=colour,
-                marker=_marker(len(part.numbers)),
+                marker=marker if len(part.numbers) > 1 else "o",
                 label=None if number else label,
             )
     if errors:
         rows[-1].legend()
+        whole_decades(rows[-1])
     _mark_steps(parts, list(rows))
-    rows[-1].set_xlabel("sweep")
+    rows[-1].set(xlabel="sweep", xlim=(0, 1.02 * parts[-1].numbers[-1] + 0.5))
     whole_ticks(rows[-1])
     methods = dict.fromkeys(method_name(part.stage.method) for part in parts)
-    rows[0].set_title(f"Convergence: {', '.join(methods)}", pad=24)
+    subject = "Convergence" if energies or "change" in errors else "Truncation"
+    rows[0].set_title(f"{subject}: {', '.join(methods)}", pad=24)
 
 
 def _mark_steps(parts: list[_Sweeps], rows: list[Axes]) -> None:
@@ -201,10 +207,12 @@ def _space_time(
 
 def _thermal(stages: list[Stage], figure: SubFigure) -> None:
     axes = figure.subplots()
-    history = [entry for stage in stages for entry in stage.step.history]
-    beta, energy = column(history, "beta"), column(history, "energy_per_site")
-    known = np.isfinite(beta + energy)
-    axes.plot(beta[known], energy[known], marker=_marker(int(known.sum())))
+    for stage in stages:  # each starts again from infinite temperature
+        history = stage.step.history
+        label = f"D = {stage.bond_dim or '?'}, to {moment(stage)}"
+        curve = column(history, "beta"), column(history, "energy_per_site")
+        axes.plot(*curve, marker=_marker(len(history)), label=label, zorder=2 + 1 / len(history))
+    axes.legend()
     axes.set(xlabel=r"inverse temperature $\beta$", ylabel="energy per site", title="Cooling")
     axes.set_xlim(left=0)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
@@ -65,11 +66,20 @@ class Entry(Reading):
     entropy: float | None = None
 
 
+class _Sampling(Struct):
+    errors: dict[str, list[float | None] | None] = {}
+
+
 class Step(Reading):
     method: str = ""
     history: list[Entry] = []
     estimate: bool | None = None
     correlations: Correlations | None = None
+    sampling: _Sampling | None = None
+
+    def errors(self, name: str) -> NDArray[np.float64]:
+        """The statistical errors of an observable or a correlation. Empty if it is not sampled."""
+        return np.array((self.sampling and self.sampling.errors.get(name)) or [], float)
 
     @property
     def is_real_time(self) -> bool:
@@ -86,10 +96,15 @@ class _Lattice(Struct):
     boundary: str | list[str] = "open"
 
 
+class _Table(Struct):
+    bond_dim: _Count | list[_Count] | None = None
+
+
 class _Job(Struct):
     lattice: _Lattice
     model: dict[str, Any] = {}
     state: Reading = msgspec.field(default_factory=Reading)
+    step: list[_Table] | None = None
 
 
 class _Result(Struct):
@@ -124,11 +139,14 @@ def read_run(path: Path) -> Run:
     source, raw = _newest(path)
     try:
         parsed = json.loads(raw, parse_float=_plottable, parse_constant=_plottable)
-        result = msgspec.convert(parsed, _Result)
+        result = msgspec.convert(parsed, _Result, strict=False)
         lattice = Lattice(*msgspec.structs.astuple(result.job.lattice))
         _require_fit(result.steps, lattice)
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise JobError(f"{source} is damaged, or is not a result of tnsp run: {error}") from None
+    for step, table in zip(result.steps, result.job.step or [], strict=False):
+        if not step.bond_dim and isinstance(table.bond_dim, int):
+            step.bond_dim = table.bond_dim  # which a step records only as it ends
     is_in_place = source.name in ("progress.json", "result.json")
     weights = _weights(source.with_name("state.h5")) if is_in_place else []
     bond_dim = max(map(len, weights), default=None)

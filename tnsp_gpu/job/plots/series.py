@@ -1,5 +1,6 @@
 """The energy against 1/D and 1/χ, over the measurements of one run or of several."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from tnsp_gpu.job.plots.runs import Reading, Run, Stage
-from tnsp_gpu.job.plots.style import GREY, Picture, column, method_name, moment, plain
+from tnsp_gpu.job.plots.style import GREY, Picture, column, method_name, moment, setting
 
 Kind = tuple[tuple[str, str], ...]
 """All that points must share to lie on one curve, each with the words for it."""
@@ -56,8 +57,11 @@ def pictures(runs: Sequence[Run]) -> Iterator[Picture]:
 def _kind(run: Run, stage: Stage) -> Kind:
     lattice = run.lattice
     model = [
-        ("terms", str(value)) if key == "term" else (f"model.{key}", _setting(key, value))
-        for key, value in run.model.items()
+        (
+            f"model.{key}",
+            json.dumps(value, sort_keys=True) if key == "term" else setting(key, value),
+        )
+        for key, value in sorted(run.model.items(), key=lambda item: (item[0] != "name", item[0]))
     ]
     return (
         ("kind", lattice.kind),
@@ -70,10 +74,6 @@ def _kind(run: Run, stage: Stage) -> Kind:
     )
 
 
-def _setting(key: str, value: object) -> str:
-    return plain(f"{key} = {value:.12g}" if isinstance(value, float) else str(value))
-
-
 def _labels(kinds: list[Kind]) -> list[str]:
     """What tells each curve from the others, and what must be said in any case."""
     seen: dict[str, list[str]] = defaultdict(list)
@@ -81,7 +81,7 @@ def _labels(kinds: list[Kind]) -> list[str]:
         seen[key].append(words)
     return [
         ", ".join(
-            f"terms {seen[key].index(words) + 1}" if key == "terms" else words
+            f"terms {seen[key].index(words) + 1}" if key == "model.term" else words
             for key, words in kind
             if words and (len(seen[key]) > 1 or key in ("D", "moment", "estimate"))
         )

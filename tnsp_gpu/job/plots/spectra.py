@@ -16,6 +16,7 @@ from tnsp_gpu.job.plots.style import (
     GREY,
     Picture,
     remarks,
+    whole_decades,
     whole_ticks,
 )
 
@@ -31,7 +32,8 @@ def pictures(run: Run) -> Iterator[Picture]:
         for bond, weights in enumerate(run.weights)
         if 0 < np.abs(weights).max(initial=0) < np.inf
     }
-    if spectra:
+    # A method that has no use for the weights, such as gradient, sets them all to 1.
+    if any(len(values) > 1 and (values != 1).any() for values in spectra.values()):
         yield Picture("spectra", partial(_spectra, spectra))
     for stage in reversed(run.stages):
         if (line := stage.step.correlations) and line.sites:
@@ -60,7 +62,7 @@ def _spectra(spectra: dict[int, NDArray[Any]], figure: SubFigure) -> None:
     else:
         bar = figure.colorbar(scale, ax=axes, label="bond", pad=0.02)
         bar.ax.locator_params(axis="y", integer=True, nbins=6)
-    axes.set_ylim(min(axes.get_ylim()[0], 0.09), None)
+    whole_decades(axes)
     axes.set(xlabel="index $k$", ylabel=r"$\lambda_k\ /\ \lambda_1$", title="Bond spectra")
     whole_ticks(axes)
 
@@ -81,6 +83,8 @@ def _correlations(line: Correlations, stage: Stage, figure: SubFigure) -> None:
         colour, label = COMPONENT_COLOURS[name], f"$a = {name[1]}$"
         look: dict[str, Any] = {"color": colour, "marker": marker, "ms": size, "linewidth": 1.2}
         rows[0].plot(distance, getattr(line, name * 2), label=label, **look)
+        if len(errors := np.abs(stage.step.errors(name * 2))) == len(distance):
+            rows[0].errorbar(distance, getattr(line, name * 2), errors, fmt="none", color=colour)
         if name in connected:
             rows[1].semilogy(distance, connected[name], **look)
     rows[0].set(ylabel=r"$\langle S^a_0 S^a_r \rangle$", title=f"Correlations{remarks(stage)}")
@@ -89,6 +93,7 @@ def _correlations(line: Correlations, stage: Stage, figure: SubFigure) -> None:
     rows[0].legend(ncols=3, loc="upper right", borderpad=0, borderaxespad=0)
     if connected:
         rows[1].set_ylabel("|connected|")
+        whole_decades(rows[1])
         length = stage.step.correlation_length
         start = np.nan_to_num(list(connected.values())).max()
         if length and length > 0:

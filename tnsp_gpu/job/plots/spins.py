@@ -56,6 +56,9 @@ def pictures(run: Run) -> Iterator[Picture]:
         if stage.step.observables:
             draw = _along_chain if run.lattice.kind == "chain" else _on_plane
             title = f"Spins{remarks(stage)}"
+            errors = np.concatenate([stage.step.errors(name) for name in COMPONENTS])
+            if (errors > 0).any():
+                title += f", each ± {np.nanmax(errors):.1g}"
             spins = spin_array(stage.step.observables)
             yield Picture("spins", partial(draw, run.lattice, spins, title))
             return

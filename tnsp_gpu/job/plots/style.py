@@ -9,6 +9,7 @@ from matplotlib.figure import SubFigure
 from numpy.typing import NDArray
 
 from tnsp_gpu.job.plots.runs import COMPONENTS, Reading, Run, Spins, Stage
+from tnsp_gpu.job.tables import known_tables
 
 # Okabe and Ito's, which colour-blind viewers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -63,6 +64,14 @@ def whole_ticks(axes: Axes) -> None:
     axes.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
 
 
+def whole_decades(axes: Axes) -> None:
+    """Give a logarithmic axis at least two labels, and none between them."""
+    low, high = np.log10(axes.get_ylim())
+    if np.floor(high) - np.ceil(low) < 1:
+        axes.set_ylim(10 ** min(low, np.floor(high) - 1), 10**high)
+    axes.tick_params(axis="y", which="minor", labelleft=False)
+
+
 def plain(text: str) -> str:
     """Text from a file, which must not be taken for a formula."""
     return "".join(c for c in text[:80] if c.isprintable()).replace("$", r"\$")
@@ -86,6 +95,19 @@ def remarks(stage: Stage) -> str:
     return f" ({', '.join(filter(None, parts))})" if any(parts) else ""
 
 
+def setting(key: str, value: object) -> str:
+    return plain(f"{key} = {value:.12g}" if isinstance(value, int | float) else str(value))
+
+
 def system(run: Run) -> str:
-    name = plain(str(run.model.get("name", "a"))).capitalize()
-    return f"{name} model on {run.lattice}"
+    """The model, with the couplings that are not its defaults, and the lattice."""
+    name = run.model.get("name")
+    couplings = ", ".join(
+        setting(field.name, value)
+        for table in known_tables()
+        if table.path == "model" and table.kind.tag == name
+        for field in table.kind.fields
+        if isinstance(value := run.model.get(field.name), int | float) and value != field.default
+    )
+    model = f"{plain(str(name or 'a')).capitalize()} model"
+    return f"{model} ({couplings}) on {run.lattice}" if couplings else f"{model} on {run.lattice}"
