@@ -9,28 +9,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.mps import densities
+from tnsp_gpu.mps import series
 from tnsp_gpu.mps.chain import Chain
 from tnsp_gpu.mps.costs import require_suitable
 from tnsp_gpu.mps.layers import Layer, layers_of
 from tnsp_gpu.mps.state import LineState, PurifiedMPS
-from tnsp_gpu.mps.transfer import entropy_of
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.trotter import Schedule
 from tnsp_gpu.tensor.dtypes import complex_dtype
-
-
-class Observables(NamedTuple):
-    energy_per_site: float
-    energy: float | None
-    """None on the infinite chain."""
-    Sx: list[float]
-    Sy: list[float]
-    Sz: list[float]
-    entropy: float
-    """The entanglement between the two halves."""
 
 
 class _Run(NamedTuple):
@@ -83,17 +71,13 @@ class TEBDSweep:
         state = self._caught_up.state(self._run.start)
         return state if state.is_closed else state.normalised()
 
-    def observables(self) -> Observables:
-        """What a series in time needs, for a fraction of the cost of `measure`."""
-        start, model = self._run[:2]
-        nodes = self._caught_up.state(start).double_nodes()
-        framed = densities.as_they_are(start.line, nodes)
-        matrices = framed.density_matrices(model, 0)
-        energy, count = matrices.energy(model), len(nodes)
-        x, y, z = (matrices.expectation(name) for name in ("Sx", "Sy", "Sz"))
-        entropy = entropy_of(framed.schmidt_values(max(count // 2 - 1, 0)))
-        total = None if start.lattice.is_infinite else energy
-        return Observables(energy / count, total, x, y, z, entropy)
+    def observables(self) -> series.Observables:
+        """What a series in time needs, as accurate as the truncations, at little cost."""
+        start, model, layers, schedule, _ = self._run
+        if schedule.real_time and series.is_plain_chain(start, model):
+            z = schedule.exponent(self._place.owed)
+            return series.observed_ahead(self._chain, layers[0], z, start, model)
+        return series.observed(self._caught_up.state(start), model)
 
     def snapshot(self) -> Snapshot:
         """What the method takes as `resume`, to go on after this sweep."""

@@ -125,7 +125,7 @@ def opening_operators(couplings: Iterable[Matrix], model: Model) -> HostArray:
 
 
 def _by_site(matrix: Matrix, d: int) -> Matrix:
-    return matrix.reshape(d, d, d, d).swapaxes(1, 2).reshape(d * d, d * d)
+    return np.reshape(matrix.reshape(d, d, d, d).swapaxes(1, 2), (d * d, d * d))
 
 
 def _site_array(
@@ -138,7 +138,7 @@ def _site_array(
     rank, d, _ = openers.shape
 
     def channels(waiting: Sequence[int], back: int) -> HostArray:
-        return 1 + rank * waiting.index(back) + np.arange(rank)
+        return np.arange(rank * waiting.index(back), rank * (waiting.index(back) + 1)) + 1
 
     # A link that no term crosses gets one idle channel, so that no tensor is empty.
     sizes = [2 + max(rank * len(waiting), 1) for waiting in (before, after)]

@@ -203,7 +203,9 @@ class LineState(State):
         if self.lattice.is_infinite:
             return fixed_points(self.double_nodes()).log_scale
         nodes, log_scale = gauge.orthogonalised(self.double_nodes(), "left", self.is_closed)
-        return log_scale + self.is_closed * transfer.overlap(nodes, nodes).log_magnitude / 2
+        if self.is_closed:
+            log_scale += transfer.overlap(nodes, nodes).log_magnitude / 2
+        return log_scale
 
     def normalised(self) -> Self:
         """The state with norm 1 in the same gauge. `log_scale` takes up the factor."""

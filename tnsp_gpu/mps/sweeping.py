@@ -7,6 +7,8 @@ comes back over single sites, which is cheaper, and makes up for what the trunca
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from tnsp_gpu.backend import DType
 from tnsp_gpu.mps.blocks import Block, LocalHamiltonian, Side, SiteOperator, mirrored_array
 from tnsp_gpu.mps.descent import Goal, descend
@@ -149,15 +151,16 @@ def _split(pair: Tensor, near: Side, limit: int, noise: float) -> tuple[Tensor, 
     if not noise and 4 * pair.size <= 3 * height**2:
         basis, reduced = qr(pair, _ROWS, bond="row")
         rows = ["row"]
-    density = _gram(reduced, rows)
+    density = _gram(reduced.astype(np.result_type(pair.dtype, np.float64)), rows)
     if noise:
-        reached = near.awaiting(pair).rename({"bra": "left", "out": "phys"})
+        reached = near.awaiting(pair).rename({"bra": "left", "out": "phys"}).astype(density.dtype)
         density = density + _gram(reached, rows) * (noise / reached.dim("onward"))
         del reached
     squares, vectors = gram_modes(density, rows, bond="new")
     weights = squares.numpy()
-    count = int((weights > epsilon(pair.dtype) * weights[0]).sum()) + _SPARE_VECTORS
-    isometry = vectors.select({"new": slice(min(count, limit))})
+    rounding = max(epsilon(density.dtype), (30 * epsilon(pair.dtype)) ** 2)
+    count = int((weights > rounding * weights[0]).sum()) + _SPARE_VECTORS
+    isometry = vectors.select({"new": slice(min(count, limit))}).astype(pair.dtype)
     if basis is not None:
         isometry = contract(basis, isometry)
     onward = contract(isometry.conj(), pair)
