@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import finite, infinite, primitives, update
+from benchmarks import finite, infinite, operations, primitives, sampling, update
 from benchmarks.harness import Settings
 from tnsp_gpu.backend import get_backend
 
@@ -15,6 +15,10 @@ GROUPS = {
     "finite": finite.rows,
     "ctmrg": infinite.rows,
     "memory": infinite.memory_rows,
+    "sampling": sampling.rows,
+    "ranks": sampling.rank_rows,
+    "descent": sampling.descent_rows,
+    "operations": operations.rows,
 }
 
 

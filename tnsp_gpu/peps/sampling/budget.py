@@ -38,6 +38,8 @@ class SamplingPlan(NamedTuple):
     """Single precision if the boundaries are truncated, which costs more digits than that."""
     chains: int
     batch_size: int
+    workers: int
+    """How many batches a rank works on at once."""
     cost: Cost
     """The flops of one sample, and the peak of a run."""
 
@@ -91,21 +93,19 @@ def plan_sampling(
         held + shape.object_bytes + 4 * shape.state_bytes + 8 * chains * shape.lattice.site_count
     )
     operand = (used * bond) ** 2 * shape.phys_dim * dtype.itemsize
-    own = own_chains(chains, room)
-    workers = min(room.workers, max(own * operand // _SHARED_BYTES, 1))
+    own, fitting = own_chains(chains, room), (room.memory - fixed) // each
+    if fitting < BLOCK:
+        raise TooLargeError(f"sampling at chi = {chi}", fixed + BLOCK * each, advice)
+    workers = max(min(room.workers, own * operand // _SHARED_BYTES, fitting // BLOCK), 1)
     share = -(-own // (BLOCK * workers)) * BLOCK
     wanted = min(max(room.working_bytes // operand, _SMALLEST_BATCH), share)
-    if wanted < own or fixed + own * each > room.memory:
-        workers = room.workers
-    batch = min(wanted, (room.memory - fixed) // (each * workers)) // BLOCK * BLOCK
-    if batch < BLOCK:
-        raise TooLargeError(f"sampling at chi = {chi}", fixed + BLOCK * workers * each, advice)
+    batch = min(wanted, fitting // workers) // BLOCK * BLOCK
 
     narrow, wide = used**3 * bond**2, used**2 * bond**4
     products = _BOUNDARY_SETS * 2 * (3 * narrow + wide) + _STRIP_SETS * (2 * narrow + wide)
     flops = products * shape.lattice.site_count * shape.flops_per_product
     peak = fixed + min(batch * workers, own) * each
-    return SamplingPlan(chi, dtype, chains, batch, Cost(flops, peak))
+    return SamplingPlan(chi, dtype, chains, batch, workers, Cost(flops, peak))
 
 
 def own_chains(chains: int, room: Room) -> int:

@@ -64,6 +64,7 @@ class Chains:
     count: int
     """Like `batch_size`, a multiple of BLOCK."""
     batch_size: int
+    workers: int
     sector: float | None
     seed: tuple[int, ...]
     ranks: Ranks
@@ -81,7 +82,7 @@ class Chains:
         return self.of_all(
             [
                 first_spins(probabilities, self.sector, self._drawn(chains, 0, draw))
-                for chains in self._batches(1)
+                for chains in self._batches()
             ]
         )
 
@@ -103,8 +104,9 @@ class Chains:
             changes, left = move(batch, self._drawn(chains, sweep, draw), self.sector is not None)
             return visit(Moved(chains, batch, batch.host_spins(), changes.numpy(), left))
 
-        backend = get_backend(node.device)
-        return backend.map(work, self._batches(backend.workers()))
+        batches, backend = self._batches(), get_backend(node.device)
+        waves = (batches[n : n + self.workers] for n in range(0, len(batches), self.workers))
+        return [found for wave in waves for found in backend.map(work, wave)]
 
     def advanced(
         self, sheet: Sheet, spins: NDArray[np.int8], sweep: int
@@ -117,12 +119,11 @@ class Chains:
         """From an array for each of this rank's batches, one with a row for every chain."""
         return np.concatenate([piece for sent in self.ranks.gather(pieces) for piece in sent])
 
-    def _batches(self, workers: int) -> list[slice]:
+    def _batches(self) -> list[slice]:
         """Of nearly equal sizes, since a small last one would cost as many calls as the others."""
         start, blocks = self.own.start, len(self.own) // BLOCK
-        count = -(-len(self.own) // self.batch_size)
-        if count > 1:
-            count = min(-(-count // workers) * workers, blocks)
+        waves = -(-len(self.own) // (self.batch_size * self.workers))
+        count = min(waves * self.workers, blocks)
         return [
             slice(start + blocks * n // count * BLOCK, start + blocks * (n + 1) // count * BLOCK)
             for n in range(count)

@@ -33,6 +33,7 @@ from tnsp_gpu.peps.sampling.start import prepared
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.tensor import Tensor
+from tnsp_gpu.tensor.dtypes import complex_dtype
 
 _NOISE = 0.05  # on new parts of a bond, relative to a tensor's typical element
 _LARGEST_CHANGE = 0.1  # of any tensor in one step of reconfiguration
@@ -104,6 +105,8 @@ def gradient(
     """
     state.require_spin(model)
     require_samplable(state.ansatz, state.lattice)
+    if not model.is_real:
+        state = state.astype(complex_dtype(state.dtype))
     backend = get_backend(state.device)
     plan = plan_gradient(
         StateShape.of(state),

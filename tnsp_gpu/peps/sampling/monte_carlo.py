@@ -148,7 +148,7 @@ def monte_carlo(
     empty = tally = Tally.empty(count, len(estimators.pairs), state.phys_dim)
     if resume is None:
         done, active = 0, np.zeros(count, bool)
-        spins = Chains(count, count, sector, plan.seed, ranks).start(probabilities)
+        spins = Chains(count, count, 1, sector, plan.seed, ranks).start(probabilities)
     else:
         spins, active = (tensor.numpy() for tensor in resume.tensors["chains"])
         done, tally = resume.values["sweep"], Tally(*(t.numpy() for t in resume.tensors["tally"]))
@@ -158,7 +158,7 @@ def monte_carlo(
         if done > first + plan.sweeps:
             continue
         sheet = Sheet(lattice, state.nodes, stage.chi, stage.dtype)
-        chains = Chains(count, stage.batch_size, sector, plan.seed, ranks)
+        chains = Chains(count, stage.batch_size, stage.workers, sector, plan.seed, ranks)
         for sweep in range(done + 1, first + plan.sweeps + 1):
             energy = None
             if sweep <= plan.warm_up:

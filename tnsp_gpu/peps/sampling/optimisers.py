@@ -15,10 +15,13 @@ from tnsp_gpu.tensor import Tensor, random
 from tnsp_gpu.tensor.sampling import Seed
 from tnsp_gpu.tensor.systems import solve_shifted
 
-DEFAULT_RATES = {"sr": 0.1, "sign": 0.005}
+DEFAULT_RATES = {"sr": 0.25, "sign": 0.005}
 
-_SHIFT = 1e-3
-_MOMENTUM = 0.9
+SHIFT = 0.1
+"""Of the metric's trace over the samples: what they cannot tell from noise is damped."""
+
+_LEAST_SHIFT = 1e-4  # well above the rounding of single precision
+_MOMENTUM = 0.6
 
 
 def reconfigured(jacobian: Jacobian, residuals: NDArray[Any], previous: Tensor | None) -> Tensor:
@@ -32,12 +35,19 @@ def reconfigured(jacobian: Jacobian, residuals: NDArray[Any], previous: Tensor |
         residuals = residuals - jacobian.times(previous)
     if jacobian.samples < jacobian.parameters:
         right_side = Tensor(residuals, CHAIN, device=jacobian.device)
-        solution = solve_shifted(jacobian.sample_gram(), right_side, _SHIFT)
+        solution = _solved(jacobian.sample_gram(), right_side, jacobian.samples)
         direction = jacobian.adjoint_times(solution.numpy())
     else:
         force = jacobian.adjoint_times(residuals)
-        direction = solve_shifted(jacobian.parameter_gram(), force, _SHIFT).astype(jacobian.dtype)
+        direction = _solved(jacobian.parameter_gram(), force, jacobian.samples).astype(
+            jacobian.dtype
+        )
     return direction if previous is None else direction + previous
+
+
+def _solved(gram: Tensor, right_side: Tensor, samples: int) -> Tensor:
+    trace = abs(gram.trace({0: 1}).item())
+    return solve_shifted(gram, right_side, max(SHIFT * trace / samples, _LEAST_SHIFT))
 
 
 def random_signs(

@@ -41,13 +41,13 @@ def read(
 
     for number, strip in enumerate(_column_strips(batch, columns, left)):
         tables.update(_along(strip, ()))
-        if number == len(columns.sites) // 2:
+        if number == 0:  # at an edge, the boundary has been truncated most often
             amplitudes.append(strip.amplitude())
 
     below = boundaries_ahead(batch, rows)
     for number, strip in enumerate(strips(batch, rows, below)):
         tables.update(_along(strip, far))
-        if number == len(rows.sites) // 2:
+        if number == 0:
             amplitudes.append(strip.amplitude())
         if derivatives:
             found += [_derivative(strip, position) for position in range(len(strip.lines[0]))]

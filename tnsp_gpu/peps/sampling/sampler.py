@@ -63,9 +63,8 @@ class Sampler:
         self, lattice: Lattice, model: Model, plan: GradientPlan, sector: float | None, ranks: Ranks
     ) -> None:
         self._lattice, self._model, self._plan = lattice, model, plan
-        self._chains = Chains(
-            plan.sampling.chains, plan.sampling.batch_size, sector, plan.seed, ranks
-        )
+        sizes = plan.sampling.chains, plan.sampling.batch_size, plan.sampling.workers
+        self._chains = Chains(*sizes, sector, plan.seed, ranks)
         self._estimators = Estimators(lattice, model, 0, sector is not None)
         self._warm_up = budget.warm_up_sweeps(lattice)
 

@@ -1,0 +1,150 @@
+"""Monte Carlo samples against Tetragono and on two ranks, and how far the gradient gets."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import tnsp_gpu as tn
+from benchmarks.harness import Row, Settings, Timed, duration, isolated, require_close
+from benchmarks.states import MODEL, ground_state
+
+_GOAL = 40
+_ENERGY_NOISE = 0.04  # times the lattice's side, the scatter of one sample's energy per site
+
+
+def rows(settings: Settings) -> Iterator[Row]:
+    size, cases = (
+        (4, [(3, 6, 128, 30)]) if settings.quick else (8, [(4, 8, 512, 40), (6, 12, 192, 20)])
+    )
+    for bond_dim, chi, batch, count in cases:
+        path = ground_state(settings.scratch, size, "open", bond_dim)
+        work = f"One sample with gradient, {size}×{size}, D={bond_dim}, χ={chi}, one core"
+        own = Timed(*isolated(ours, settings.device, path, chi, batch, threads=1))
+        if find_spec("tetragono") is None:
+            yield Row(work, f"{duration(own.seconds)}; tetragono is not installed", "")
+            continue
+        runs = [Timed(*isolated(with_tetragono, path, chi, count, t, threads=1)) for t in "SD"]
+        for run in runs:
+            require_close(work, own.value, run.value, 6 * _ENERGY_NOISE / size / count**0.5)
+        seconds = min(run.seconds for run in runs)
+        ratio, detail = (
+            seconds / own.seconds,
+            f"{duration(own.seconds)} against {duration(seconds)}",
+        )
+        yield Row(work, detail, f"{ratio:.1f}× Tetragono", f"{_GOAL}×", ratio >= _GOAL)
+
+
+def ours(device: str, path: str, chi: int, batch: int) -> Timed:
+    """Steps too small to change the state, by the rule that needs only the gradient."""
+    state = tn.load(path, device)
+    sweeps = tn.gradient(
+        state, MODEL, sweeps=4, samples=batch, chi=chi, optimizer="sign", rate=1e-9
+    )
+    next(sweeps)
+    started = time.perf_counter()
+    energies = [sweep.energy_per_site for sweep in sweeps]
+    return Timed((time.perf_counter() - started) / (len(energies) * batch), np.mean(energies))
+
+
+def with_tetragono(path: str, chi: int, count: int, precision: str) -> Timed:
+    """`precision` is its letter for single or double."""
+    import TAT
+    import tetragono
+
+    state, tensor_type = tn.load(path), getattr(TAT.No, precision).Tensor
+
+    def converted(names: list[str], array: Any) -> Any:
+        tensor = tensor_type(names, list(array.shape))
+        tensor.blocks[names] = array
+        return tensor
+
+    rows, columns = state.lattice.shape
+    abstract = tetragono.AbstractState(tensor_type, rows, columns)
+    abstract.physics_edges[...] = 2
+    coupling = converted(["O0", "O1", "I0", "I1"], MODEL.pair_operators[1].real.reshape(2, 2, 2, 2))
+    abstract.hamiltonians["vertical_bond"] = abstract.hamiltonians["horizontal_bond"] = coupling
+    shape = tetragono.AbstractLattice(abstract)
+    shape.virtual_bond["R"] = shape.virtual_bond["D"] = state.bond_dim
+    lattice = tetragono.SamplingLattice(shape)
+    for site, node in enumerate(state.nodes):
+        legs = [*(name for name, n in zip("LURD", node.shape, strict=False) if n > 1), "P0"]
+        array = node.numpy().squeeze() / node.norm()
+        if site == 0:  # it has a leg for the total charge
+            legs, array = [*legs, "T"], array[..., None]
+        lattice[divmod(site, columns)] = converted(legs, array)
+
+    chain = tetragono.SweepSampling(lattice, chi, None, None)
+    for row, column in np.ndindex(rows, columns):
+        chain.configuration[row, column, 0] = (row + column) % 2
+    with tetragono.Observer(lattice, enable_energy=True):
+        for _ in range(5):
+            chain()
+    observer = tetragono.Observer(lattice, enable_energy=True, enable_gradient=True)
+    started = time.perf_counter()
+    with observer:
+        for _ in range(count):
+            observer(*chain())
+    return Timed((time.perf_counter() - started) / count, float(observer.energy[0]))
+
+
+def rank_rows(settings: Settings) -> Iterator[Row]:
+    """Each rank has one thread. The job's time includes the warm-up, which the ranks share too."""
+    size, bond_dim, samples = (4, 3, 512) if settings.quick else (8, 4, 1024)
+    work = f"Samples with gradient on two ranks, {size}×{size}, D={bond_dim}"
+    if find_spec("mpi4py") is None:
+        yield Row(work, "mpi4py is not installed", "")
+        return
+    path = ground_state(settings.scratch, size, "open", bond_dim)
+    job = settings.scratch / "ranks.toml"
+    job.write_text(
+        f'lattice = {{kind = "square", size = [{size}, {size}]}}\nmodel.name = "heisenberg"\n'
+        f'state.load = "{path.name}"\n'
+        f'[[step]]\nmethod = "gradient"\nsweeps = 12\nsamples = {samples}\n'
+    )
+    one, two = (_on_ranks(job, count, settings.device)["steps"][0] for count in (1, 2))
+    require_close(work, one["energy_per_site"], two["energy_per_site"], 6 * one["energy_error"])
+    ratio = one["seconds"] / two["seconds"]
+    detail = f"{duration(two['seconds'])} against {duration(one['seconds'])}"
+    yield Row(work, detail, f"{ratio:.2f}× one rank", "1.7×", ratio >= 1.7)
+
+
+def _on_ranks(job: Path, count: int, device: str) -> Any:
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(count)]
+    options = ["--json", "--overwrite", "--threads", "1", "--device", device.split(":")[0]]
+    command = [*launcher, sys.executable, "-m", "tnsp_gpu", "run", str(job), *options]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    return json.loads(
+        subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+    )
+
+
+def descent_rows(settings: Settings) -> Iterator[Row]:
+    """Whole jobs with the default settings, from the product state to the last measurement."""
+    cases = [(4, 4, {}, -0.5740, 5), (10, 4, {}, -0.6270, 30)]
+    for size, bond_dim, keys, goal, minutes in (
+        [(3, 2, {"sweeps": 10}, 0, 1)] if settings.quick else cases
+    ):
+        steps = [{"method": "simple_update"}, {"method": "gradient", **keys}, {"method": "measure"}]
+        job = {
+            "lattice": {"kind": "square", "size": [size, size]},
+            "model": {"name": "heisenberg"},
+            "state": {"bond_dim": bond_dim},
+            "step": steps,
+        }
+        result = tn.run(job, device=settings.device)
+        energy, error, seconds = (result[k] for k in ("energy_per_site", "energy_error", "seconds"))
+        yield Row(
+            f"Gradient descent, {size}×{size}, D={bond_dim}",
+            f"{seconds / 60:.1f} minutes, measured by {result['contraction']}",
+            f"{energy:.6f}" + (f" ± {error:.6f}" if error else ""),
+            f"{goal:.4f} in {minutes} minutes",
+            energy + 2 * (error or 0) <= goal and seconds <= 60 * minutes,
+        )
