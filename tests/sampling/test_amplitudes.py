@@ -94,4 +94,4 @@ def test_reconfiguration_solves_the_shifted_metric_in_either_space(size, device)
     force = tangents.conj().T @ (dense.hamiltonian(state.lattice, generic_model()) @ psi)
     shift = SHIFT * np.trace(metric).real / jacobian.samples
     expected = np.linalg.solve(metric + shift * np.eye(len(metric)), force)
-    np.testing.assert_allclose(reconfigured(jacobian, residuals, None).numpy(), expected, atol=1e-8)
+    np.testing.assert_allclose(reconfigured(jacobian, residuals).numpy(), expected, atol=1e-8)

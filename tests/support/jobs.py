@@ -74,7 +74,12 @@ EVERY_METHOD = {
     "periodic_dmrg": _steps(
         ("dmrg", {"bond_dim": [2, 3], "sweeps": 2}), lattice=_RING, state={"ansatz": "periodic_mps"}
     ),
-    "tebd": _steps(_COOL, ("tebd", {"dt": 0.1, "sweeps": 4, "bond_dim": 4}), lattice=_RING),
+    "tebd": _steps(
+        _COOL,
+        ("tebd", {"dt": 0.1, "sweeps": 4, "bond_dim": 4}),
+        lattice=_RING,
+        state={"init": "random"},
+    ),
     "infinite_tebd": _steps(_COOL, lattice=_CHAIN | _INFINITE | {"size": [2]}),
     "thermal": _steps(("thermal", {"beta": 0.5, "tau": 0.1, "bond_dim": 6}), lattice=_CHAIN),
 }

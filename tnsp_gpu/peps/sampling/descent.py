@@ -146,10 +146,10 @@ def descend(
         rate = plan.rate * course.caution * _decay((sweep - 1) / plan.sweeps)
         margin = _SETBACK * point.estimate.steady_error + 1e-6 * abs(course.lowest)
         nodes = _stepped(point, rate, plan.optimizer)
-        reached = sampler.point(nodes, point.spins, sweep, point.direction, course.lowest + margin)
+        reached = sampler.point(nodes, point.spins, sweep, course.lowest + margin)
         if reached is None:
             # Fresh samples, in case the old ones were what misled the step.
-            point = sampler.point(point.nodes, point.spins, sweep, None, inf) or point
+            point = sampler.point(point.nodes, point.spins, sweep, inf) or point
             course = _Course(sweep, course.sector, _upper(point.estimate), course.caution / 2)
         else:
             point, lowest = reached, min(course.lowest, _upper(reached.estimate))

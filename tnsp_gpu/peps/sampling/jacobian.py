@@ -57,16 +57,6 @@ class Jacobian:
         self._widths = [phys_dim * part.dim("element") for part in derivatives]
         self.samples, self.parameters = len(weights), sum(self._widths)
 
-    def times(self, vector: Tensor) -> NDArray[Any]:
-        total = zeros({CHAIN: len(self.roots[self._own])}, dtype=self.dtype, device=self.device)
-        vector = vector.astype(self.dtype)
-        for site, end in enumerate(accumulate(self._widths)):
-            part, width = self._derivatives[site], self._widths[site]
-            piece = vector.select({PARAMETER: slice(end - width, end)})
-            piece = piece.split(PARAMETER, {"phys": self._phys_dim, "element": part.dim("element")})
-            total = total + (contract(part, piece) * self._marks(site, self._own)).sum("phys")
-        return self._centred(np.concatenate(self._ranks.gather(total.numpy())))
-
     def adjoint_times(self, values: NDArray[Any]) -> Tensor:
         return self._weighted_sum(self._centred(values).conj()).conj()
 

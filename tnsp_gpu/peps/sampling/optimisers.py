@@ -15,34 +15,25 @@ from tnsp_gpu.tensor import Tensor, random
 from tnsp_gpu.tensor.sampling import Seed
 from tnsp_gpu.tensor.systems import solve_shifted
 
-DEFAULT_RATES = {"sr": 0.25, "sign": 0.005}
+DEFAULT_RATES = {"sr": 0.35, "sign": 0.005}
 
-SHIFT = 0.1
+SHIFT = 0.03
 """Of the metric's trace over the samples: what they cannot tell from noise is damped."""
 
 _LEAST_SHIFT = 1e-4  # well above the rounding of single precision
-_MOMENTUM = 0.6
 
 
-def reconfigured(jacobian: Jacobian, residuals: NDArray[Any], previous: Tensor | None) -> Tensor:
+def reconfigured(jacobian: Jacobian, residuals: NDArray[Any]) -> Tensor:
     """Stochastic reconfiguration: the change of the parameters that best mimics imaginary time.
 
-    It minimises |J x − residuals|² + shift |x − momentum × previous|², so what these samples leave
-    open follows the earlier ones (Goldshlager, Abrahamsen and Lin, arXiv:2401.10190).
+    It minimises |J x − residuals|² + shift |x|², through the smaller of J J† and J† J.
     """
-    if previous is not None:
-        previous = previous.astype(jacobian.dtype) * _MOMENTUM
-        residuals = residuals - jacobian.times(previous)
     if jacobian.samples < jacobian.parameters:
         right_side = Tensor(residuals, CHAIN, device=jacobian.device)
         solution = _solved(jacobian.sample_gram(), right_side, jacobian.samples)
-        direction = jacobian.adjoint_times(solution.numpy())
-    else:
-        force = jacobian.adjoint_times(residuals)
-        direction = _solved(jacobian.parameter_gram(), force, jacobian.samples).astype(
-            jacobian.dtype
-        )
-    return direction if previous is None else direction + previous
+        return jacobian.adjoint_times(solution.numpy())
+    force = jacobian.adjoint_times(residuals)
+    return _solved(jacobian.parameter_gram(), force, jacobian.samples).astype(jacobian.dtype)
 
 
 def _solved(gram: Tensor, right_side: Tensor, samples: int) -> Tensor:

@@ -77,14 +77,13 @@ class Sampler:
         samples = self._samples(nodes, spins, 0)
         require_amplitudes(samples.mismatch, self._chains.sector, sheet.chi)
         require_movement(changes, "Start from an entangled state, such as a simple update gives")
-        return self._point(nodes, samples, self._estimate(samples), 0, None)
+        return self._point(nodes, samples, self._estimate(samples), 0)
 
     def point(
         self,
         nodes: Sequence[Tensor],
         spins: NDArray[np.int8],
         sweep: int,
-        previous: Tensor | None,
         ceiling: float,
     ) -> Point | None:
         """None if the amplitudes are lost, or the energy lies above `ceiling`."""
@@ -94,7 +93,7 @@ class Sampler:
         estimate = self._estimate(samples)
         if not (isfinite(estimate.error) and estimate.steady_energy <= ceiling):
             return None
-        return self._point(nodes, samples, estimate, sweep, previous)
+        return self._point(nodes, samples, estimate, sweep)
 
     def _sheet(self, nodes: Sequence[Tensor]) -> Sheet:
         return Sheet(self._lattice, nodes, self._plan.sampling.chi, self._plan.sampling.dtype)
@@ -118,7 +117,6 @@ class Sampler:
         samples: Samples,
         estimate: Estimate,
         sweep: int,
-        previous: Tensor | None,
     ) -> Point:
         usable, chains = np.isfinite(samples.energies), self._chains
         jacobian = Jacobian(
@@ -134,7 +132,7 @@ class Sampler:
         residuals[usable] = (steady - steady.mean()) / self._model.energy_scale
         residuals *= jacobian.roots
         if self._plan.optimizer == "sr":
-            direction = reconfigured(jacobian, residuals, previous)
+            direction = reconfigured(jacobian, residuals)
         else:
             seed = np.random.default_rng((*self._plan.seed, sweep + 1))
             direction = random_signs(jacobian, residuals, nodes, seed)
