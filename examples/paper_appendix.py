@@ -133,5 +133,5 @@ if __name__ == "__main__":
     weights = (A[1, 1].Right.di([k, k]) for k in range(1, options.bond_dim + 1))
     print("bond weights", *(f"{weight:.5f}" for weight in weights))
     bonds = [bond for node in A.values() for bond in (node.Right, node.Down)]
-    if max((bond - A[1, 1].Right).dmax("maxa") for bond in bonds) > 0.01:
-        print("The bonds differ: this start has not settled, or is stuck. Try another --seed.")
+    if max((bond - A[1, 1].Right).dmax("maxa") for bond in bonds) > 0.2:
+        print("Other bonds have quite different weights: this start is stuck. Try another --seed.")

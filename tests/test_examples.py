@@ -131,6 +131,7 @@ def test_appendix_runs_at_the_size_of_the_paper(printed):
     weights = printed("paper_appendix")
     assert weights == sorted(weights, reverse=True)
     assert len(weights) == 4
+    assert weights[1] == pytest.approx(0.16, abs=0.02)  # in the ferromagnet it would be 0
 
 
 @pytest.mark.validate

@@ -99,6 +99,7 @@ def test_comparisons(make):
     assert a != Tensor()
     assert Tensor(["a"]) == "a" != Tensor(1)
     assert Tensor(np.nan) != Tensor(np.nan)
+    assert Tensor(np.inf) == np.inf > Tensor(2.0**40) == 2**40 > Tensor(1 + 0j)
     assert 1 < Tensor(2) <= Tensor(2.0) < 2.5 >= Tensor(2.5)
     assert a.norm() == pytest.approx(np.linalg.norm(x))
     assert f"{Tensor(2.5):.2f}" == "2.50"

@@ -185,7 +185,7 @@ def test_fused_legs_survive_in_either_order(order, read, written):
     fused = tensor.fuse(["A.a", "A.c"], "inner", order=order).fuse(["inner", "A.b"], "outer")
     [back] = read(written(fused))
     np.testing.assert_array_equal(back.numpy(), fused.numpy())
-    assert back.split(0).allclose(tensor, 0)
+    assert back.to("cpu").split(0).allclose(tensor, 0)
 
 
 def test_scalars_and_repeated_names(read, written):

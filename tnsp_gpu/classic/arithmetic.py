@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Number
-from operator import add, sub
+from operator import add, ge, gt, le, lt, sub
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from tnsp_gpu.classic.layout import is_placeholder, pieces_of
 from tnsp_gpu.classic.parts import Divisible
 from tnsp_gpu.classic.storage import Stored
+from tnsp_gpu.classic.textfile.record import INTEGERS
 from tnsp_gpu.classic.values import reshaped
 from tnsp_gpu.tensor import LegError, contract
 from tnsp_gpu.tensor import Tensor as Core
@@ -93,29 +94,33 @@ class Calculable(Divisible):
         """The same shape, and values within 5e-8. Names play no part."""
         if not isinstance(other, Stored | Core | Number | str | list | np.ndarray | np.generic):
             return NotImplemented
+        if isinstance(other, int) and abs(other) > INTEGERS.max:
+            other = float(other)
         right = self._operand(other)
         if self.shape != right.shape or not self.getFlag():
             return self.shape == right.shape
         a, b = self._visible(), right._visible()
-        if not {a.dtype.kind, b.dtype.kind} <= set("ifc") or a.dtype.kind == b.dtype.kind == "i":
+        kinds = {a.dtype.kind, b.dtype.kind}
+        if kinds == {"i"} or not kinds <= set("ifc") or not abs(a).max() < np.inf:
             return bool(np.array_equal(a.numpy(), b.numpy()))
         return abs(self - other)._visible().max() <= EQUALITY_TOLERANCE
 
     def __lt__(self, other: object) -> bool:
-        return bool(self._ordered() < self._operand(other)._ordered())
+        return self._compared(lt, other)
 
     def __le__(self, other: object) -> bool:
-        return bool(self._ordered() <= self._operand(other)._ordered())
+        return self._compared(le, other)
 
     def __gt__(self, other: object) -> bool:
-        return bool(self._ordered() > self._operand(other)._ordered())
+        return self._compared(gt, other)
 
     def __ge__(self, other: object) -> bool:
-        return bool(self._ordered() >= self._operand(other)._ordered())
+        return self._compared(ge, other)
 
-    def _ordered(self) -> Any:
-        value = self.item()
-        return float(self) if isinstance(value, complex) else value
+    def _compared(self, order: Callable[[Any, Any], Any], other: object) -> bool:
+        """Single elements. Complex ones have an order only if they are real."""
+        sides = self.item(), other if _is_number(other) else self._operand(other).item()
+        return bool(order(*(float(Core(x)) if isinstance(x, complex) else x for x in sides)))
 
     # A tensor of one element as a number
 

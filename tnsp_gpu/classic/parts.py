@@ -91,6 +91,8 @@ class Divisible(Addressable):
         sizes: list[Any] = list(self.shape)
         if isinstance(leg, Iterable) and not isinstance(leg, str):
             sizes, eps = list(leg), size or eps
+        elif size is None:
+            raise TypeError(f"give the new size of leg {leg!r}, or a list of all sizes")
         else:
             sizes[self._axis(leg)] = size
         shape = checked_shape(sizes)

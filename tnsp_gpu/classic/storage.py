@@ -152,8 +152,8 @@ class Stored:
             self._values, self._owns_memory = column_major_copy(values), True
         if rank is None:
             return self._visible().data
-        if rank < 1:
-            raise LegError(f"a pointer has rank 1 or more, not {rank}")
+        if not isinstance(rank, int | np.integer) or rank < 1:
+            raise LegError("write data = T.pointer(), or T.pointer(rank) with a rank from 1 up")
         shape = self.shape + (1,) * rank
         return reshaped(self._visible(), (*shape[: rank - 1], prod(shape[rank - 1 :]))).data
 
