@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.mps import gauge
 from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
-from tnsp_gpu.mps.line import equal_groups
+from tnsp_gpu.mps.line import Line, equal_groups
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, svd
 from tnsp_gpu.tensor.decompositions import gram_modes
@@ -38,14 +38,16 @@ class Chain:
     """The sum of all such shares."""
 
     @classmethod
-    def of(cls, state: LineState) -> Self:
-        dtype = real_dtype(state.dtype)
+    def of(cls, state: LineState, line: Line) -> Self:
+        """On an open `line` a ring is unfolded, and its closing link has size 1."""
+        dtype, nodes = real_dtype(state.dtype), state.along_line()
         if state.lattice.is_infinite:
             nodes, weights, log_scale = infinite_schmidt_form(fixed_points(state.double_nodes()))
-        elif state.is_closed:
-            nodes, weights, log_scale = gauge.ring_form(state.along_line())
+        elif line.closed:
+            nodes, weights, log_scale = gauge.ring_form(nodes)
         else:
-            nodes, weights, log_scale = gauge.schmidt_form(state.along_line())
+            form = gauge.schmidt_form(gauge.unfolded(nodes) if state.is_closed else nodes)
+            nodes, weights, log_scale = form
             weights.append(ones(1, "weight", dtype=dtype, device=state.device))
         weights = [w.astype(dtype).rename({"weight": "left"}) for w in weights[-1:] + weights[:-1]]
         nodes = [node.astype(state.dtype).permute(_order(node)) for node in nodes]
@@ -77,10 +79,9 @@ class Chain:
         where v holds the leading right singular vectors of λ θ, and θ is B B with the gate.
         """
         pair = self.pairs(links, gates)
-        weighted = pair * stack([self.weights[link] for link in links], "n")
+        weights = stack([self.weights[link] for link in links], "n")
         rows = [leg for leg in _order(self.nodes[0]) if leg != "right"]
-        values, basis, noise = _right_singular(weighted, rows)
-        del weighted
+        values, basis, noise = _right_singular(pair * weights, rows)
         spectra = values.numpy().astype(float)
         widths = _widths(spectra, noise, bond_dim)
         squares, is_kept = spectra**2, np.arange(spectra.shape[1]) < widths[:, None]
@@ -160,16 +161,16 @@ def _right_singular(weighted: Tensor, rows: Sequence[str]) -> tuple[Tensor, Tens
     if min(height, width) <= LARGEST_SVD or 2 * height <= width:
         _, values, basis = svd(weighted, rows, bond="new", batch="n")
         return values, basis, 8 * epsilon(weighted.dtype)
-    double = weighted.astype(np.result_type(weighted.dtype, np.float64))
-    primed = {leg: f"{leg}'" for leg in columns}
+    dtype, primed = weighted.dtype, {leg: f"{leg}'" for leg in columns}
+    weighted = weighted.astype(np.result_type(dtype, np.float64))
     legs = ("n", *columns, *primed.values())
-    gram = contract(double, double.conj().rename(primed), output=legs)
-    del double
+    gram = contract(weighted, weighted.conj().rename(primed), output=legs)
+    del weighted
     squares, basis = gram_modes(gram, columns, bond="new", batch="n")
     rank = {"new": slice(int(height))}
-    values = squares.select(rank).sqrt().astype(real_dtype(weighted.dtype))
-    noise = max(epsilon(gram.dtype) ** 0.5, 8 * epsilon(weighted.dtype))
-    return values, basis.select(rank).astype(weighted.dtype), noise
+    noise = max(epsilon(gram.dtype) ** 0.5, 8 * epsilon(dtype))
+    values = squares.select(rank).sqrt().astype(real_dtype(dtype))
+    return values, basis.select(rank).astype(dtype), noise
 
 
 def _widths(spectra: NDArray[Any], noise: float, bond_dim: int) -> NDArray[np.int64]:

@@ -1,61 +1,30 @@
-"""What each method can do, and what it will take."""
+"""What each method will take: multiplications, and the elements held at the peak."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
 
 from tnsp_gpu.mps.chain import batch_size
 from tnsp_gpu.mps.descent import MOST_STEPS
+from tnsp_gpu.mps.infinite import BASIS_SIZE
 from tnsp_gpu.mps.line import Line, bond_sizes
 from tnsp_gpu.mps.mpo import opening_operators, working_dtype
-from tnsp_gpu.mps.state import MPS, LineState, PeriodicMPS, PurifiedMPS, lattice_objection
+from tnsp_gpu.mps.state import LineState
+from tnsp_gpu.mps.suitability import KINDS, objection
 from tnsp_gpu.networks import Cost
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Lattice, Model
-from tnsp_gpu.spelling import choose
 from tnsp_gpu.tensor.dtypes import DTypeLike
 
-METHODS = ("dmrg", "tebd", "thermal", "measure")
-KINDS: dict[str, type[LineState]] = {kind.ansatz: kind for kind in (MPS, PeriodicMPS, PurifiedMPS)}
+__all__ = ["KINDS", "affords_variance", "cost"]
 
-_VARIANCE_FLOPS, _VARIANCE_BYTES = 1e11, 1 << 26
-_BYTES_PER_SITE = 4000  # Python's own, for a site's tensors, bonds and results
-_SAMPLE_LENGTH = 8
-
-
-def objection(ansatz: str, lattice: Lattice, model: Model, method: str) -> str | None:
-    """Why `method` cannot be used, with what to do instead; None if it can."""
-    ansatz, method = choose(ansatz, KINDS, "ansatz"), choose(method, METHODS, "method")
-    if reason := lattice_objection(ansatz, lattice):
-        return reason
-    if method == "thermal" and ansatz != PurifiedMPS.ansatz:
-        return f"thermal cools a purified state, not {ansatz!r}; use PurifiedMPS"
-    if method == "dmrg" and ansatz == PurifiedMPS.ansatz:
-        return "dmrg finds a pure state, so it cannot go on from a purified one; use ansatz 'mps'"
-    if method == "dmrg" and lattice.is_infinite:
-        return f"dmrg needs a finite lattice, not {lattice}; use tebd"
-    if 2 in model.pair_operators:
-        try:
-            _sample(lattice).pairs(2)
-        except ValueError as error:
-            return f"the model has terms of range 2, but {error}"
-    reach = max(model.pair_operators, default=1)
-    if method in ("tebd", "thermal") and lattice.is_infinite and lattice.site_count <= reach:
-        return (
-            f"{method} cannot apply terms of range {reach} on {lattice}, where a gate would meet "
-            f"its own copy; use size = [{2 * reach}]"
-        )
-    return None
-
-
-def require_suitable(state: LineState, model: Model, method: str) -> None:
-    if not isinstance(state, LineState):
-        raise TypeError(f"{method} needs a matrix product state, not {type(state).__name__}")
-    state.require_spin(model)
-    if reason := objection(state.ansatz, state.lattice, model, method):
-        raise ValueError(reason)
+_VARIANCE_FLOPS, _VARIANCE_BYTES = 1e11, 1 << 25
+_BYTES_PER_SITE = {"dmrg": 4000, "measure": 4000, "tebd": 7500, "thermal": 7500}  # Python's own
+_FIXED_BYTES = 100_000
 
 
 class _Shape(NamedTuple):
@@ -66,6 +35,8 @@ class _Shape(NamedTuple):
     """How many tensors have each pair of sizes."""
     bond: int
     """The largest link."""
+    pair: int
+    """The most elements that two neighbours have when they are joined."""
     site: int
     """The size of a site, with its ancilla."""
     phys: int
@@ -77,7 +48,7 @@ class _Shape(NamedTuple):
 
     @classmethod
     def of(cls, line: Line, model: Model, sizes: list[int], site: int) -> "_Shape":
-        sample = Line(_sample(line.lattice), line.by_columns, line.lattice.is_infinite)
+        sample = replace(line.shortened(), closed=line.lattice.is_infinite)
         couplings = sample.couplings(model)
         waiting = np.zeros(sample.lattice.site_count + 2, int)
         for start, stop in {span.start: span.stop for span in couplings}.items():
@@ -88,6 +59,7 @@ class _Shape(NamedTuple):
             line,
             Counter(pairwise(sizes)),
             max(sizes),
+            site**2 * max(map(mul, sizes, sizes[2:]), default=max(sizes) ** 2),
             site,
             model.dimension,
             2 + max(rank * int(waiting.max()), 1),
@@ -140,14 +112,14 @@ def cost(
     )
     double = np.result_type(dtype, np.float64)
     if method == "measure":
-        dtype, (products, elements) = double, _measuring(shape, double)
+        dtype, (products, elements) = double, _measuring(shape, double, _variance(shape, double))
     elif method != "dmrg":
         products, elements = _evolving(shape, dtype, device)
     elif shape.is_ring:
         dtype, (products, elements) = double, _ring_sweep(shape)
     else:
-        products, elements = _open_sweep(shape, dtype)
-    overhead = _BYTES_PER_SITE * lattice.site_count + 100_000
+        products, elements = _open_sweep(shape, dtype, model)
+    overhead = _BYTES_PER_SITE[method] * lattice.site_count + _FIXED_BYTES
     return Cost(int(products * _flops(dtype)), int(elements * dtype.itemsize) + overhead)
 
 
@@ -162,62 +134,65 @@ def _flops(dtype: np.dtype[np.inexact]) -> int:
     return 8 if dtype.kind == "c" else 2
 
 
-def _sample(lattice: Lattice) -> Lattice:
-    """A piece that is as wide, and quick to go through. Longer ones have the same cross-section."""
-    if lattice.kind == "graph" or max(lattice.size) <= _SAMPLE_LENGTH:
-        return lattice
-    size = list(lattice.size)
-    axis = len(size) - 1 if len(size) == 1 or Line.narrowest(lattice).by_columns else 0
-    size[axis] = min(size[axis], _SAMPLE_LENGTH)
-    return Lattice(lattice.kind, size, lattice.boundary)
+def _widening(dtype: np.dtype[np.inexact]) -> int:
+    """How many elements of this type one of double precision takes up."""
+    return np.result_type(dtype, np.float64).itemsize // dtype.itemsize
 
 
-def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]:
-    """Multiplications and peak elements."""
-    d, w = shape.site, shape.channels
-    product = 2 * d**3 + (0 if shape.is_local else 2 * w * d**2)
-    products = 2 * shape.cubes * (7 * product + 6 * d**3 + 3 * w * d)
-    pair = (shape.bond * d) ** 2
-    work = (
-        MOST_STEPS * 4 / (dtype.itemsize if dtype.kind == "f" else dtype.itemsize / 2) + 12
-    ) * pair
-    work += 0 if shape.is_local else 3 * w * pair
-    return products, (w + 4 * d) * shape.squares + work
+def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact], model: Model) -> tuple[float, float]:
+    d, w, wide = shape.site, shape.channels, _widening(dtype)
+    far = 0 if shape.is_local else w
+    on_two_sites, on_one = 2 * d**3 + 2 * far * d**2, 2 * d**2 + 2 * far * d
+    products = shape.cubes * (6 * (on_two_sites + on_one) + 6 * d**3 + 4 * w * d)
+
+    square = (shape.bond * d) ** 2
+    solving = (MOST_STEPS * wide / 2 + 5 + 2 * far) * shape.pair + 3.5 * square
+    splitting = (3 + (2 + (dtype.kind == "c")) * far * wide) * shape.pair + (1 + 5 * wide) * square
+    # The state being swept, the last record and its `state`, and with a field two for a rival.
+    states = 3 + 2 * bool(model.site_operator.any())
+    work = max(solving, splitting, 2 * d * shape.squares)
+    return products, (w + states * d) * shape.squares + work
 
 
 def _ring_sweep(shape: _Shape) -> tuple[float, float]:
     d, w, count = shape.site, shape.channels, shape.line.lattice.site_count
     fourth = shape.bond**4
     products = 2 * count * fourth * (shape.bond**2 * (w * d**2 + 6) + 2 * w * d * shape.bond)
-    return products, fourth * (w * (count + 1) + 2 * w * d**2 + 2 * d**2 + 6)
+    return products, fourth * (w * (count + 1) + 1.5 * w * d**2 + d**2 + 6)
 
 
 def _evolving(shape: _Shape, dtype: np.dtype[np.inexact], device: str) -> tuple[float, float]:
-    d, count = shape.site, shape.line.lattice.site_count
+    d, wide = shape.site, _widening(dtype)
     products = shape.cubes * (3 * shape.crossings - 2) * (7 * d**3 + 2 * d**2)
-    pair = (shape.bond * d) ** 2
-    batch = min(batch_size(pair * dtype.itemsize, device), max(count // 2, 1))
-    return products, 5 * d * shape.squares + 8 * batch * pair
+    full = shape.links[shape.bond, shape.bond]
+    batch = min(batch_size(shape.pair * dtype.itemsize, device), max((full + 1) // 2, 1))
+    state = d * shape.squares
+    # The chain before and after a layer, and the last record's with what it has made on demand.
+    updating = 4 * state + shape.pair * (batch * (1 + 4.6 * wide) + 3 * wide)
+    reading = 3 * state + wide * _measuring(shape, dtype, (0, 0))[1]
+    return products, max(updating, reading)
 
 
-def _measuring(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]:
-    d, ends = shape.site, shape.ends
-    products = shape.cubes * (ends * d * (6 + 2 * shape.phys**2 * shape.crossings) + 20 * d)
-    work = 4 * ends * shape.bond**2 * d * shape.phys**2
-    extra, variance_work = _variance(shape, dtype)
-    return products + extra, (3 * d + 2 * ends) * shape.squares + max(work, variance_work)
+def _measuring(
+    shape: _Shape, dtype: np.dtype[np.inexact], variance: tuple[float, float]
+) -> tuple[float, float]:
+    d, ends, square = shape.site, shape.ends, shape.bond**2
+    products = shape.cubes * (ends * d * (6 + 2 * shape.phys**2 * shape.crossings) + 10 * d)
+    work: float = 3 * ends * square * d * shape.phys**2
+    if shape.line.lattice.is_infinite:
+        work = max(work, (2 if dtype.kind == "c" else 3.2) * BASIS_SIZE * square)
+    sides = (1 + shape.line.closed) * ends * shape.squares
+    state = d * shape.squares
+    return products + variance[0], 2 * state + sides + max(work, variance[1], state)
 
 
 def _variance(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]:
-    """Nothing, if it is left out."""
+    """No multiplications if it is left out. Smaller links might still afford it, and take room."""
     d, w = shape.site, shape.channels
     products = 2 * shape.ends * w**2 * d * (shape.cubes + w * shape.phys * shape.squares)
-    elements = 4 * shape.ends * shape.bond**2 * w**2 * d
+    elements = 3 * shape.ends * shape.bond**2 * w**2 * d
     room = max(_VARIANCE_BYTES / dtype.itemsize, 2 * d * shape.squares)
-    if (
-        shape.line.lattice.is_infinite
-        or products * _flops(dtype) > _VARIANCE_FLOPS
-        or elements > room
-    ):
+    if shape.line.lattice.is_infinite:
         return 0, 0
-    return products, elements
+    is_affordable = products * _flops(dtype) <= _VARIANCE_FLOPS and elements <= room
+    return products * is_affordable, min(elements, room)

@@ -1,9 +1,9 @@
 """Time-evolving block decimation (Vidal, PRL 91, 147902), and cooling by purification."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import ceil, isfinite
+from math import ceil, isfinite, log
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.mps import series
 from tnsp_gpu.mps.chain import Chain
-from tnsp_gpu.mps.costs import require_suitable
 from tnsp_gpu.mps.layers import Layer, layers_of
-from tnsp_gpu.mps.state import LineState, PurifiedMPS
+from tnsp_gpu.mps.line import Line
+from tnsp_gpu.mps.state import LineState, PeriodicMPS, PurifiedMPS
+from tnsp_gpu.mps.suitability import require_suitable
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Model
@@ -29,6 +30,7 @@ class _Run(NamedTuple):
     layers: Sequence[Layer]
     schedule: Schedule
     bond_dim: int
+    line: Line
 
 
 class _Place(NamedTuple):
@@ -73,7 +75,7 @@ class TEBDSweep:
 
     def observables(self) -> series.Observables:
         """What a series in time needs, as accurate as the truncations, at little cost."""
-        start, model, layers, schedule, _ = self._run
+        start, model, layers, schedule, *_ = self._run
         if schedule.real_time and series.is_plain_chain(start, model):
             z = schedule.exponent(self._place.owed)
             return series.observed_ahead(self._chain, layers[0], z, start, model)
@@ -81,15 +83,9 @@ class TEBDSweep:
 
     def snapshot(self) -> Snapshot:
         """What the method takes as `resume`, to go on after this sweep."""
-        record = [self.step, self.time, self.change, self.discarded, self.total_discarded]
-        values = {
-            "record": [*record, self.converged],
-            "place": self._place._asdict(),
-            "log_scale": self._chain.log_scale,
-            "schedule": asdict(self._run.schedule),
-            "bond_dim": self._run.bond_dim,
-        }
-        return Snapshot(values, {"nodes": self._chain.nodes, "weights": self._chain.weights})
+        chain = self._chain
+        values = {"place": self._place._asdict(), "books": [chain.log_scale, chain.discarded]}
+        return Snapshot(values, {"nodes": chain.nodes, "weights": chain.weights})
 
     @cached_property
     def _caught_up(self) -> Chain:
@@ -175,28 +171,22 @@ def cooling_steps(beta: float, tau: float) -> int:
     return ceil(beta / tau * (1 - 1e-12))
 
 
-def restored_evolution(state: LineState, model: Model, snapshot: Snapshot) -> TEBDSweep:
-    """The record that gave `snapshot`, in an evolution that started from `state`."""
-    values = snapshot.values
-    run = _prepared(state, model, Schedule(**values["schedule"]), values["bond_dim"])
-    step, time, change, worst, discarded, converged = values["record"]
-    record = TEBDSweep if run.schedule.rate == 1 else ThermalSweep
-    chain, place = _restored(snapshot, state.device)
-    return record(step, time, change, worst, discarded, converged, run, chain, place)
-
-
 def _prepared(state: LineState, model: Model, schedule: Schedule, bond_dim: int | None) -> _Run:
     bond_dim = state.bond_dim if bond_dim is None else bond_dim
     require_bond_dim(bond_dim)
     if schedule.real_time or not model.is_real:
         state = state.astype(complex_dtype(state.dtype))
-    return _Run(state, model, layers_of(state.line, model, state.nodes[0]), schedule, bond_dim)
+    line, count = state.line, len(state.nodes)
+    # The weights of a ring ignore what goes around it. A short one can be evolved exactly instead.
+    if isinstance(state, PeriodicMPS) and count // 2 * log(state.phys_dim) <= log(bond_dim + 0.5):
+        line = replace(line, closed=False)
+    return _Run(state, model, layers_of(line, model, state.nodes[0]), schedule, bond_dim, line)
 
 
 def _evolve(run: _Run, resume: Snapshot | None, record: type[Record]) -> Iterator[Record]:
     schedule = run.schedule
     if resume is None:
-        chain, place = Chain.of(run.start), _Place()
+        chain, place = Chain.of(run.start, run.line), _Place()
     else:
         chain, place = _restored(resume, run.start.device)
     del resume
@@ -222,9 +212,8 @@ def _evolve(run: _Run, resume: Snapshot | None, record: type[Record]) -> Iterato
 
 def _restored(snapshot: Snapshot, device: str) -> tuple[Chain, _Place]:
     nodes, weights = ([t.to(device) for t in snapshot.tensors[key]] for key in ("nodes", "weights"))
-    *_, worst, discarded, _ = snapshot.values["record"]
-    chain = Chain(nodes, weights, snapshot.values["log_scale"], worst, discarded)
-    return chain, _Place(**snapshot.values["place"])
+    log_scale, discarded = snapshot.values["books"]
+    return Chain(nodes, weights, log_scale, 0.0, discarded), _Place(**snapshot.values["place"])
 
 
 def _largest_change(before: NDArray[Any], after: NDArray[Any]) -> float:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -11,6 +11,8 @@ import numpy as np
 from tnsp_gpu.physics import Bond, Lattice, Model
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.physics.trotter import bond_hamiltonians
+
+_SHORT = 8
 
 
 class Span(NamedTuple):
@@ -35,6 +37,15 @@ class Line:
         (rows, columns), wraps = lattice.shape, lattice.wraps
         across_rows, across_columns = columns * (1 + wraps[0]), rows * (1 + wraps[1])
         return cls(lattice, min(rows, columns) > 1 and across_columns < across_rows, closed)
+
+    def shortened(self) -> Self:
+        """On a piece of the lattice that has the same cross-section, and is quick to go through."""
+        lattice, size = self.lattice, list(self.lattice.size)
+        if max(size) <= _SHORT:
+            return self
+        axis = 1 if self.by_columns or lattice.shape[0] == 1 == len(size) - 1 else 0
+        size[axis] = min(size[axis], _SHORT)
+        return replace(self, lattice=Lattice(lattice.kind, size, lattice.boundary))
 
     @cached_property
     def sites(self) -> list[int]:

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from operator import index
 
 from tnsp_gpu.mps import densities, mpo
-from tnsp_gpu.mps.costs import affords_variance, require_suitable
+from tnsp_gpu.mps.costs import affords_variance
 from tnsp_gpu.mps.infinite import correlation_length
 from tnsp_gpu.mps.state import LineState
+from tnsp_gpu.mps.suitability import require_suitable
 from tnsp_gpu.mps.transfer import entropy_of
 from tnsp_gpu.networks import Measurement
 from tnsp_gpu.physics import Model

@@ -23,6 +23,7 @@ _NODE = (*_ROWS, "right")
 _MIRROR = {"left": "right", "right": "left"}
 _SPARE_VECTORS = 2  # kept beyond those with weight, so that a link can take up something new
 _REDUCTION = 0.1  # of a local residual. The neighbours change too, so more would be wasted.
+_FULL_REDUCTION = 1e-6  # as far as steps in single precision go
 # The residual that is good enough, and the noise, follow the last sweep's change.
 _RESIDUAL_SHARE, _NOISE_SHARE = 0.003, 0.1
 
@@ -37,6 +38,8 @@ class Progress(NamedTuple):
     """The largest share of the squared norm that a link dropped."""
     truncation: float = 0.0
     """The mean of those shares. The error of the energy per site is a few times as large."""
+    unresolved: float = 0.0
+    """A change this small may only mean that the local solvers were told to stop there."""
 
 
 class OpenSweeper:
@@ -81,7 +84,8 @@ class OpenSweeper:
             energy, _ = self._pass(goal, None, 0.0)
         before = halfway if progress.energy is None else progress.energy
         count = len(self.nodes)
-        return Progress(energy, abs(before - energy) / count, max(shares), sum(shares) / count)
+        change, unresolved = abs(before - energy) / count, 50 * (goal.residual**2 - self._floor**2)
+        return Progress(energy, change, max(shares), sum(shares) / count, unresolved)
 
     def _pass(self, goal: Goal, bond_dim: int | None, noise: float) -> tuple[float, list[float]]:
         """Over pairs, or without `bond_dim` over single sites. It leaves everything mirrored.
@@ -93,14 +97,14 @@ class OpenSweeper:
         for place in range(count - 1):
             near = Side.of(behind[-1], self._forward[place])
             if bond_dim is None:
-                centre = descend(self._around(near, place), nodes[place], goal)
+                centre = self._solved(self._around(near, place), nodes[place], goal)
                 isometry, factor = qr(centre.rename({"right": "old"}), _ROWS, bond="right")
                 onward = _absorbed(factor, nodes[place + 1])
             else:
                 self._ahead.pop()
                 far = Side.of(self._ahead[-1], self._backward[place + 1])
                 pair = _joined(nodes[place], nodes[place + 1])
-                pair = descend(LocalHamiltonian.of_two_sites(near, far), pair, goal)
+                pair = self._solved(LocalHamiltonian.of_two_sites(near, far), pair, goal)
                 is_local = near.site.is_local and far.site.is_local
                 del far
                 isometry, onward, share = _split(pair, near, bond_dim, 0.0 if is_local else noise)
@@ -110,11 +114,17 @@ class OpenSweeper:
             behind.append(near.grown(nodes[place]))
 
         last = self._around(Side.of(behind[-1], self._forward[-1]), count - 1)
-        nodes[-1] = descend(last, nodes[-1], goal._replace(reduction=0.0))
+        nodes[-1] = self._solved(last, nodes[-1], goal)
         energy = float(contract(nodes[-1].conj(), last(nodes[-1])).real) + float(behind[-1].offset)
         self.nodes, self._ahead = _mirrored(nodes), behind
         self._forward, self._backward = self._backward[::-1], self._forward[::-1]
         return energy, shares
+
+    def _solved(self, hamiltonian: LocalHamiltonian, start: Tensor, goal: Goal) -> Tensor:
+        count = len(self.nodes)
+        if count < start.size.bit_length() and start.size == start.dim("phys") ** count:
+            goal = Goal(_FULL_REDUCTION, 30 * epsilon(start.dtype))  # this is the whole problem
+        return descend(hamiltonian, start, goal)
 
     def _around(self, near: Side, place: int) -> LocalHamiltonian:
         far = Side.of(self._ahead.pop(), self._backward[place], with_own_term=False)

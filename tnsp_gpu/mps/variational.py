@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tnsp_gpu.mps import gauge, rivals
-from tnsp_gpu.mps.costs import require_suitable
 from tnsp_gpu.mps.mpo import HostArray, once_each, operator_arrays, working_dtype
 from tnsp_gpu.mps.ring import RingSweeper
 from tnsp_gpu.mps.state import LineState
+from tnsp_gpu.mps.suitability import require_suitable
 from tnsp_gpu.mps.sweeping import OpenSweeper, Progress, width
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.networks.state import require_bond_dim
@@ -67,19 +67,8 @@ class DMRGSweep:
 
     def snapshot(self) -> Snapshot:
         """What `dmrg` takes as `resume`, to go on after this sweep."""
-        record = [self.energy, self.bond_dim, self.change, self.discarded, self.converged]
         progress, *place = self._place
-        values = {"record": record, "progress": progress._asdict(), "place": place}
-        return Snapshot(values, {"nodes": self._nodes})
-
-
-def restored_dmrg(state: LineState, snapshot: Snapshot) -> DMRGSweep:
-    """The record that gave `snapshot`, in a run that started from `state`."""
-    energy, bond_dim, change, discarded, converged = snapshot.values["record"]
-    nodes = [node.to(state.device) for node in snapshot.tensors["nodes"]]
-    place = _Place(Progress(**snapshot.values["progress"]), *snapshot.values["place"])
-    per_site = energy / len(nodes)
-    return DMRGSweep(energy, per_site, bond_dim, change, discarded, converged, state, nodes, place)
+        return Snapshot({"progress": progress._asdict(), "place": place}, {"nodes": self._nodes})
 
 
 def dmrg(
@@ -112,8 +101,7 @@ def dmrg(
         raise ValueError(f"tolerance must be above 0, not {tolerance}")
     if index(seed) < 0:
         raise ValueError(f"seed must be at least 0, not {seed}")
-    run = _Run(state, model, bond_dims, sweeps, tolerance, seed)
-    return run.records(None if resume is None else restored_dmrg(state, resume))
+    return _Run(state, model, bond_dims, sweeps, tolerance, seed).records(resume)
 
 
 @dataclass
@@ -127,10 +115,13 @@ class _Run:
     tolerance: float | None
     seed: int
 
-    def records(self, last: DMRGSweep | None) -> Iterator[DMRGSweep]:
-        place = _Place() if last is None else last._place
-        sweeper = self._sweeper(self._first_nodes() if last is None else last._nodes)
-        del last
+    def records(self, resume: Snapshot | None) -> Iterator[DMRGSweep]:
+        if resume is None:
+            place, sweeper = _Place(), self._sweeper(self._first_nodes())
+        else:
+            place = _Place(Progress(**resume.values["progress"]), *resume.values["place"])
+            sweeper = self._sweeper([n.to(self.start.device) for n in resume.tensors["nodes"]])
+        del resume
         count, scale = len(sweeper.nodes), self.model.energy_scale
         while place.stage < len(self.bond_dims):
             bond_dim = self.bond_dims[place.stage]
@@ -138,7 +129,8 @@ class _Run:
                 sweeper = self._sweeper(self._cut(sweeper.nodes, bond_dim))
             limit = _next_limit(width(sweeper.nodes), bond_dim, self.sweeps - place.sweeps)
             progress = sweeper.sweep(place.progress, limit)
-            settled = progress.change < self._aim(progress, limit == bond_dim)
+            aim = self._aim(progress, limit == bond_dim)
+            settled = max(progress.change, progress.unresolved) < aim
             is_last = place.stage == len(self.bond_dims) - 1
             if settled and is_last and (winner := self._better(sweeper, progress, bond_dim)):
                 (sweeper, progress), settled = winner, False

@@ -1,0 +1,70 @@
+import pytest
+from support.lines import HEISENBERG, chain, generic, label, last
+from support.memory import traced_peak
+
+import tnsp_gpu as tn
+from tnsp_gpu import mps
+
+
+def read_all(sweeps):
+    for sweep in sweeps:
+        assert sweep.state.bond_dim
+        if isinstance(sweep, mps.TEBDSweep):
+            sweep.observables()
+
+
+WORK = {
+    "dmrg": lambda state: read_all(tn.dmrg(state, HEISENBERG, sweeps=2)),
+    "tebd": lambda state: read_all(tn.tebd(state, HEISENBERG, dt=0.3, sweeps=2)),
+    "thermal": lambda state: read_all(tn.thermal(state, HEISENBERG, beta=1, tau=0.5, bond_dim=24)),
+    "measure": lambda state: mps.measure(state, HEISENBERG),
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "kind", "lattice", "bond_dim", "dtype"),
+    [
+        ("dmrg", tn.MPS, chain(14), 32, "float64"),
+        ("dmrg", tn.PeriodicMPS, chain(5, "periodic"), 6, "float64"),
+        ("tebd", tn.MPS, chain(20), 24, "complex128"),
+        ("thermal", tn.PurifiedMPS, chain(10), 24, "float64"),
+        ("measure", tn.MPS, tn.Lattice("square", [3, 4]), 24, "float32"),
+        ("measure", tn.PeriodicMPS, chain(8, "periodic"), 6, "float64"),
+        ("measure", tn.MPS, chain(2, "infinite"), 24, "float64"),
+    ],
+    ids=label,
+)
+def test_the_peak_is_a_close_upper_bound(method, kind, lattice, bond_dim, dtype, device):
+    if device != "cpu":
+        pytest.skip("traces host memory")
+    state = generic(lattice, bond_dim, device, kind, dtype)
+    WORK[method](state)  # fills the caches of plans
+    peak = traced_peak(lambda: WORK[method](state))
+    predicted = mps.cost(method, kind.ansatz, lattice, HEISENBERG, bond_dim, dtype).peak_bytes
+    assert peak <= predicted <= 1.6 * peak + 200_000
+
+
+@pytest.mark.parametrize("method", ["dmrg", "tebd", "measure"])
+def test_costs_follow_the_links_that_a_lattice_can_fill(method):
+    def cost(length, bond_dim):
+        return mps.cost(method, "mps", chain(length), HEISENBERG, bond_dim)
+
+    assert cost(10, 100_000) == cost(10, 32)
+    assert cost(100_000, 256).flops / cost(10_000, 256).flops == pytest.approx(10, rel=0.01)
+    assert cost(100_000, 256).peak_bytes <= 10.1 * cost(10_000, 256).peak_bytes
+
+
+def test_a_variance_that_would_take_too_long_is_left_out(device):
+    state = generic(tn.Lattice("square", [5, 5], "periodic"), 32, device, dtype="float64")
+    assert mps.measure(state, tn.Model.heisenberg(J2=1)).variance is None
+
+
+def test_a_tebd_sweep_waits_for_the_device_no_more_often_on_a_longer_chain(standin, device):
+    def counts(length):
+        sweeps = tn.tebd(generic(chain(length), 4, device), HEISENBERG, dt=0.1, sweeps=2)
+        next(sweeps)
+        with standin.measure() as counted:
+            last(sweeps)
+        return counted.synchronisations, counted.launches
+
+    assert counts(12) == counts(40)

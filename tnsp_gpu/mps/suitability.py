@@ -1,0 +1,42 @@
+"""Which method can take which state, lattice and model."""
+
+from tnsp_gpu.mps.line import Line
+from tnsp_gpu.mps.state import MPS, LineState, PeriodicMPS, PurifiedMPS, lattice_objection
+from tnsp_gpu.physics import Lattice, Model
+from tnsp_gpu.spelling import choose
+
+METHODS = ("dmrg", "tebd", "thermal", "measure")
+KINDS: dict[str, type[LineState]] = {kind.ansatz: kind for kind in (MPS, PeriodicMPS, PurifiedMPS)}
+
+
+def objection(ansatz: str, lattice: Lattice, model: Model, method: str) -> str | None:
+    """Why `method` cannot be used, with what to do instead; None if it can."""
+    ansatz, method = choose(ansatz, KINDS, "ansatz"), choose(method, METHODS, "method")
+    if reason := lattice_objection(ansatz, lattice):
+        return reason
+    if method == "thermal" and ansatz != PurifiedMPS.ansatz:
+        return f"thermal cools a purified state, not {ansatz!r}; use PurifiedMPS"
+    if method == "dmrg" and ansatz == PurifiedMPS.ansatz:
+        return "dmrg finds a pure state, so it cannot go on from a purified one; use ansatz 'mps'"
+    if method == "dmrg" and lattice.is_infinite:
+        return f"dmrg needs a finite lattice, not {lattice}; use tebd"
+    if 2 in model.pair_operators:
+        try:
+            Line.narrowest(lattice).shortened().lattice.pairs(2)
+        except ValueError as error:
+            return f"the model has terms of range 2, but {error}"
+    reach = max(model.pair_operators, default=1)
+    if method in ("tebd", "thermal") and lattice.is_infinite and lattice.site_count <= reach:
+        return (
+            f"{method} cannot apply terms of range {reach} on {lattice}, where a gate would meet "
+            f"its own copy; use size = [{2 * reach}]"
+        )
+    return None
+
+
+def require_suitable(state: LineState, model: Model, method: str) -> None:
+    if not isinstance(state, LineState):
+        raise TypeError(f"{method} needs a matrix product state, not {type(state).__name__}")
+    state.require_spin(model)
+    if reason := objection(state.ansatz, state.lattice, model, method):
+        raise ValueError(reason)
