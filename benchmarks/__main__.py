@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import finite, infinite, operations, primitives, sampling, update
+from benchmarks import finite, infinite, long_runs, operations, primitives, sampling, update
 from benchmarks.harness import Settings
 from tnsp_gpu.backend import get_backend
 
@@ -18,6 +18,7 @@ GROUPS = {
     "sampling": sampling.rows,
     "ranks": sampling.rank_rows,
     "descent": sampling.descent_rows,
+    "checkpoints": long_runs.rows,
     "operations": operations.rows,
 }
 
