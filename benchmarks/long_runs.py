@@ -10,7 +10,7 @@ from benchmarks.harness import Row, Settings, duration, isolated
 from tnsp_gpu.job.course import Course
 from tnsp_gpu.units import format_bytes
 
-_HISTORY_BYTES = 10_000_000
+_HISTORY_BYTES = 4_000_000
 
 
 def rows(settings: Settings) -> Iterator[Row]:

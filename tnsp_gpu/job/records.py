@@ -13,7 +13,7 @@ from tnsp_gpu.physics import Lattice
 
 Record = dict[str, Any]
 
-MOST_ROWS = 10_000
+MOST_ROWS = 4000
 COMPONENTS = ("Sx", "Sy", "Sz")
 _MEASUREMENT_KEYS = (
     "energy_per_site",
