@@ -63,8 +63,8 @@ def test_triangular_lattice_lies_between_the_optimised_and_the_classical_energy(
             for case in ((0, 2, 32), (0, 3, 144), (0, 4, 64), (0.5, 3, 81))
             for gauged in (False, True)
         ),
-        (0, 5, 250, False),
-        (0.5, 4, 228, False),
+        (0, 5, 275, False),
+        (0.5, 4, 300, False),
     ],
 )
 def test_optimised_tensors(j2, bond_dim, chi, gauged, device):
@@ -77,4 +77,27 @@ def test_optimised_tensors(j2, bond_dim, chi, gauged, device):
     errors = found.energy_per_site - energy, moment(found) - magnetisation
     print(f"{j2=}, D={bond_dim}, {chi=}, {gauged=}: off by {errors[0]:.1e} and {errors[1]:.1e}")
     assert found.converged
+    assert max(map(abs, errors)) < 1e-6
+
+
+@needs_published_states
+@pytest.mark.parametrize(("j2", "bond_dim", "chi"), [(0, 5, 50), (0.5, 4, 32)])
+def test_gauges_leave_the_slowly_converging_tensors_at_the_same_fixed_point(
+    j2, bond_dim, chi, device
+):
+    """At a converged χ a gauged run of these takes hours. One site's moment needs no large χ."""
+    lattice, arrays = tn.Lattice("square", [1, 1], "infinite"), published_arrays(j2, bond_dim)[:1]
+    # One tensor serves both sublattices if the spins of one are turned about y.
+    terms = [tn.Term((name, name), sign) for name, sign in (("Sx", -1), ("Sy", 1), ("Sz", -1))]
+    model = tn.Model(terms + [tn.Term(term.operators, j2, 2) for term in terms])
+    plain, gauged = (
+        tn.measure(tn.PEPS.from_arrays(lattice, each, device=device), model, chi=chi)
+        for each in (arrays, regauged(lattice, arrays, 1))
+    )
+    errors = (
+        gauged.energy_per_site - plain.energy_per_site,
+        moment(gauged) - published_values(j2, bond_dim, chi)[1],
+    )
+    print(f"{j2=}, D={bond_dim}, {chi=}: off by {errors[0]:.1e} and {errors[1]:.1e}")
+    assert gauged.converged
     assert max(map(abs, errors)) < 1e-6

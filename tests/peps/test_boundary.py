@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.dense import density_matrix, wave_function
 
 from tnsp_gpu.peps import PEPS, PESS, boundary, measure, simple_update
 from tnsp_gpu.peps.boundary.replay import backwards, most_stored
@@ -31,21 +32,6 @@ def random_arrays(lattice, bond_dims, phys_dim=2, bias=0.0):
         shape = (*(joined.get(leg, 1) for leg in lattice.legs(site)), phys_dim)
         arrays.append(bias + generator.normal(size=shape) + 1j * generator.normal(size=shape))
     return arrays
-
-
-def wave_function(state):
-    psi, legs = np.ones(()), []
-    for tensor in state.tensors():
-        shared = [name for name in tensor.names if name in legs]
-        axes = [legs.index(name) for name in shared], [tensor.axis(name) for name in shared]
-        psi = np.tensordot(psi, tensor.numpy(), axes)
-        legs = [name for name in (*legs, *tensor.names) if name not in shared]
-    return psi / np.linalg.norm(psi)
-
-
-def density_matrix(psi, sites):
-    rows = np.moveaxis(psi, sites, range(len(sites))).reshape(len(psi) ** len(sites), -1)
-    return rows @ rows.conj().T
 
 
 def assert_exact(state, request):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.memory import peaks_with_and_without_the_kernel
+from support.memory import long_case, peaks_with_and_without_the_kernel
 
 from tnsp_gpu.peps import PEPS, PESS, boundary
 from tnsp_gpu.peps.cost import StateShape
@@ -36,12 +36,14 @@ def allocated(state, request):
 @pytest.mark.parametrize(
     ("ansatz", "kind", "size", "bond_dim", "dtype", "asked", "most_above"),
     [
-        (PEPS, "square", [3, 3], 6, "float64", request_for(24), 1.3),
+        long_case(PEPS, "square", [3, 3], 6, "float64", request_for(24), 1.3),
         (PEPS, "square", [3, 3], 5, "complex128", request_for(25, ()), 1.3),
-        (PEPS, "square", [3, 3], 5, "float64", replace(request_for(0), chis=(20, 25)), 1.5),
+        long_case(
+            PEPS, "square", [3, 3], 5, "float64", replace(request_for(0), chis=(20, 25)), 1.5
+        ),
         (PEPS, "square", [3, 2], 7, "float64", request_for(16, (2,)), 1.5),
         (PEPS, "chain", [6], 128, "float64", request_for(4, (1, 2), 5), 2),
-        (PESS, "kagome", [3, 3], 4, "float64", request_for(12), 2),
+        long_case(PESS, "kagome", [3, 3], 4, "float64", request_for(12), 2),
     ],
 )
 def test_the_promise_is_kept_and_close(

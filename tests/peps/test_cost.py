@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.memory import peaks_with_and_without_the_kernel
+from support.memory import long_case, peaks_with_and_without_the_kernel
 from support.states import generic_model, generic_state
 
 from tnsp_gpu.peps import PEPS, PESS, exact, local, simple_update
@@ -35,12 +35,14 @@ def check(cost, records, margin=1.3):
         (PEPS, Lattice("square", [2, 2], "infinite"), 14, 0.5, (1,), "float64"),
         (PEPS, Lattice("square", [1, 1], "infinite"), 18, 0.5, (1,), "complex64"),
         (PEPS, Lattice("square", [3, 3]), 9, 0.5, (1,), "complex128"),
-        (PEPS, Lattice("square", [2, 2], "infinite"), 6, 1, (1, 2), "complex128"),
-        (PEPS, Lattice("triangular", [3, 3], "infinite"), 5, 0.5, (1,), "float32"),
+        long_case(PEPS, Lattice("square", [2, 2], "infinite"), 6, 1, (1, 2), "complex128"),
+        long_case(PEPS, Lattice("triangular", [3, 3], "infinite"), 5, 0.5, (1,), "float32"),
         (PEPS, Lattice("honeycomb", [1, 1], "infinite"), 36, 0.5, (1,), "float64"),
+        long_case(PEPS, Lattice("square", [1, 1], "infinite"), 8, 0.5, (1, 2), "float64"),
+        long_case(PEPS, Lattice("square", [5, 5]), 5, 0.5, (1, 2), "float64"),
         (PEPS, Lattice("chain", 4, "periodic"), 40, 0.5, (1, 2), "float64"),
-        (PEPS, Lattice("square", [12, 12]), 2, 0.5, (1,), "float64"),
-        (PESS, Lattice("kagome", [1, 1], "infinite"), 28, 0.5, (1,), "complex128"),
+        long_case(PEPS, Lattice("square", [12, 12]), 2, 0.5, (1,), "float64"),
+        long_case(PESS, Lattice("kagome", [1, 1], "infinite"), 28, 0.5, (1,), "complex128"),
         (PESS, Lattice("kagome", [2, 2]), 2, 2, (1,), "complex128"),
     ],
     ids=str,
@@ -64,10 +66,10 @@ def test_update_and_local(ansatz, lattice, bond_dim, spin, ranges, dtype):
 @pytest.mark.parametrize(
     ("ansatz", "lattice", "bond_dim", "dtype", "memory"),
     [
-        (PEPS, Lattice("square", [4, 6]), 3, "float64", 10**9),
+        long_case(PEPS, Lattice("square", [4, 6]), 3, "float64", 10**9),
         (PEPS, Lattice("square", [13, 2]), 5, "complex128", 10**9),
         (PEPS, Lattice("chain", 40), 60, "float64", 10**9),
-        (PESS, Lattice("kagome", [2, 5]), 4, "float64", 10**9),
+        long_case(PESS, Lattice("kagome", [2, 5]), 4, "float64", 10**9),
         (PEPS, Lattice("square", [3, 3], "periodic"), 4, "complex128", 10**9),
         (PEPS, Lattice("square", [3, 3], "periodic"), 4, "float64", 4 * 10**6),
     ],

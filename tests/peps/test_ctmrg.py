@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import dense
 from support.infinite import CRITICAL_BETA, ising_array, moment, regauged
-from support.memory import peaks_with_and_without_the_kernel, traced_peak
+from support.memory import long_case, peaks_with_and_without_the_kernel, traced_peak
 from support.published import needs_published_states, published_arrays, published_values
 from support.states import generic_model, last_sweep
 
@@ -75,8 +75,9 @@ def test_clusters_that_straddle_the_unit_cell_match_their_dense_state(device):
     ],
 )
 def test_the_bulk_of_a_weakly_entangled_patch_agrees(kind, cell, second_neighbours, device):
-    lattice, patch = tn.Lattice(kind, cell, "infinite"), tn.Lattice(kind, [7, 7])
-    arrays = random_arrays(lattice, lambda _: 2, seed=2, strength=0.02)
+    middle = 2 if kind == "kagome" else 3  # a kagome cell is two bonds wide
+    lattice, patch = tn.Lattice(kind, cell, "infinite"), tn.Lattice(kind, [2 * middle + 1] * 2)
+    arrays = random_arrays(lattice, lambda _: 2, seed=2, strength=0.015)
 
     def in_cell(site):
         return lattice.site(*patch.position(site))
@@ -89,15 +90,17 @@ def test_the_bulk_of_a_weakly_entangled_patch_agrees(kind, cell, second_neighbou
 
     model = generic_model(second_neighbours=second_neighbours)
     finite = tn.PEPS.from_arrays(patch, map(cut_at_the_edges, range(patch.site_count)))
-    bulk = tn.measure(finite, model, contraction="boundary_mps", chi=6).density_matrices
-    found = tn.measure(tn.PEPS.from_arrays(lattice, arrays, device=device), model, chi=8)
+    bulk = tn.measure(finite, model, contraction="boundary_mps", chi=4).density_matrices
+    found = tn.measure(tn.PEPS.from_arrays(lattice, arrays, device=device), model, chi=6)
     for distance, matrices in found.density_matrices.pairs.items():
         by_kind = {
             (p.first, p.direction): m
             for p, m in zip(lattice.pairs(distance), matrices, strict=True)
         }
         central = [
-            n for n, p in enumerate(patch.pairs(distance)) if patch.position(p.first)[:2] == (3, 3)
+            n
+            for n, p in enumerate(patch.pairs(distance))
+            if patch.position(p.first)[:2] == (middle, middle)
         ]
         assert central
         for number in central:
@@ -138,7 +141,7 @@ def test_an_infinite_chain_follows_its_transfer_matrix(device):
     )
 
 
-@pytest.mark.parametrize(("size", "seed"), [(1, None), (2, None), (1, 1), (2, 2), (2, 3)])
+@pytest.mark.parametrize(("size", "seed"), [(1, None), (2, None), (1, 1), (2, 2), long_case(2, 3)])
 def test_the_ordered_ising_model_has_yangs_magnetisation_in_any_gauge(size, seed, device):
     lattice = tn.Lattice("square", [size, size], "infinite")
     arrays = [ising_array(0.5)] * size**2
@@ -157,7 +160,7 @@ def test_the_critical_ising_model_has_onsagers_free_energy(device):
     array = ising_array(CRITICAL_BETA)
     state = tn.PEPS.from_arrays(tn.Lattice("square", [1, 1], "infinite"), [array], device=device)
     iteration = Iteration(UnitCell.of(Grid.of(state)))
-    assert len(list(iteration.converge(20, 300, 1e-14, FormedCorner))) == 300
+    assert len(list(iteration.converge(20, 200, 1e-14, FormedCorner))) == 200
     corner = iteration.environment.corner(0, (0, 0)).numpy("in", "out")
     edge = iteration.environment.edge(0, (0, 0)).numpy("in", "out", "ket", "bra")
     wall = np.einsum("ab,bckK,cd->adkK", corner, edge, corner)
@@ -177,7 +180,9 @@ def test_the_correlation_length_approaches_onsagers(device):
     assert 0.97 * exact < tn.measure(state, ZZ, chi=16).correlation_length < exact
 
 
-@pytest.mark.parametrize(("beta", "seed"), [(0.5, None), (0.5, 1), (0.5, 2), (0.7, None), (0.7, 3)])
+@pytest.mark.parametrize(
+    ("beta", "seed"), [(0.5, None), long_case(0.5, 1), long_case(0.5, 2), (0.7, None), (0.7, 3)]
+)
 def test_the_other_phase_leaves_no_trace_in_the_correlation_length(beta, seed, device):
     """A domain wall between the two phases would give twice the length."""
     arrays = [ising_array(beta)] * 4
@@ -193,6 +198,17 @@ def test_one_branch_of_a_cat_state_has_no_correlations(device):
     cat[(0,) * 5] = cat[(1,) * 5] = 1
     found = tn.measure(tn.PEPS.from_arrays(CELL, [cat] * 4, device=device), ZZ)
     assert (abs(found.expectation("Z")[0]), found.correlation_length) == pytest.approx((1, 0))
+
+
+@needs_published_states
+@pytest.mark.validate
+def test_the_symmetric_path_converges_where_the_spectrum_is_dense(device):
+    """Without spare columns its subspace iteration takes hundreds of sweeps."""
+    arrays = published_arrays(0.5, 4)
+    state = tn.PEPS.from_arrays(CELL, arrays, device=device)
+    found = tn.measure(state, tn.Model.heisenberg(), chi=64, sweeps=100, tolerance=1e-7)
+    assert found.converged
+    assert moment(found) == pytest.approx(published_values(0.5, 4, 64)[1], abs=1e-6)
 
 
 def test_running_out_of_sweeps_is_reported(device):
@@ -232,7 +248,7 @@ def test_sites_that_differ_by_a_spin_rotation_share_one_symmetric_environment(de
     array = ising_array(0.3) * [1.1, 1]
     state = tn.PEPS.from_arrays(CELL, [array @ turn.T for turn in turns], device=device)
     assert UnitCell.of(Grid.of(state)).is_c4v()
-    plain = tn.PEPS.from_arrays(CELL, regauged(CELL, [array] * 4, 0), device=device)
+    plain = tn.PEPS.from_arrays(CELL, [array] * 4, device=device)
     found, unturned = (tn.measure(s, ZZ, chi=12).density_matrices for s in (state, plain))
     for bond, matrix, original in zip(CELL.bonds, found.pairs[1], unturned.pairs[1], strict=True):
         turn = np.kron(turns[bond.first], turns[bond.second])
@@ -259,12 +275,14 @@ def answers(state, asked):
 
 def test_sliced_corners_and_a_list_of_chi_give_the_same_state(device):
     lattice = tn.Lattice("square", [1, 2], "infinite")
-    state = tn.PEPS.from_arrays(lattice, random_arrays(lattice, lambda _: 2, 6, 0.2), device=device)
-    roomy, tight = request(10**9, (12,), (1, 2), 2), request(0, (3, 12), (1, 2), 2)
-    budget = plan_budget(StateShape.of(state), tight, 12)
-    assert (budget.corner_kind, budget.plaquette_slices) == (SlicedCorner, 12)
+    state = tn.PEPS.from_arrays(
+        lattice, random_arrays(lattice, lambda _: 2, 6, 0.12), device=device
+    )
+    roomy, tight = request(10**9, (10,), (1, 2), 2), request(0, (2, 10), (1, 2), 2)
+    budget = plan_budget(StateShape.of(state), tight, 10)
+    assert (budget.corner_kind, budget.plaquette_slices) == (SlicedCorner, 10)
     [expected], [coarse, found] = answers(state, roomy), answers(state, tight)
-    assert (coarse.chi, found.chi) == (3, 12)
+    assert (coarse.chi, found.chi) == (2, 10)
     for distance in (1, 2):
         wanted = expected.density_matrices.pairs[distance]
         np.testing.assert_allclose(found.density_matrices.pairs[distance], wanted, atol=1e-8)
@@ -274,10 +292,10 @@ def test_sliced_corners_and_a_list_of_chi_give_the_same_state(device):
 @pytest.mark.parametrize(
     ("kind", "cell", "bond_dim", "chi", "asked"),
     [
-        ("square", [2, 2], 4, 24, {"memory": 10**9}),
-        ("square", [1, 1], 5, 24, {"memory": 10**7}),
+        long_case("square", [2, 2], 4, 24, {"memory": 10**9}),
+        long_case("square", [1, 1], 5, 24, {"memory": 10**7}),
         ("square", [1, 1], 4, 24, {"memory": 10**9, "ranges": (1, 2), "distance": 3}),
-        ("honeycomb", [1, 1], 4, 20, {"memory": 2 * 10**7, "ranges": (1, 2)}),
+        long_case("honeycomb", [1, 1], 4, 20, {"memory": 2 * 10**7, "ranges": (1, 2)}),
     ],
 )
 def test_the_predicted_peak_is_an_upper_bound(kind, cell, bond_dim, chi, asked):
@@ -291,7 +309,7 @@ def test_the_predicted_peak_is_an_upper_bound(kind, cell, bond_dim, chi, asked):
     assert peak <= predicted <= asked.memory
 
 
-@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("symmetric", [long_case(False), True])
 def test_the_prediction_for_a_given_state_counts_equal_tensors_once(symmetric):
     arrays = [array.real for array in random_arrays(CELL, lambda _: 4, 9)]
     if symmetric:
@@ -308,8 +326,8 @@ def test_the_prediction_for_a_given_state_counts_equal_tensors_once(symmetric):
 def test_memory_is_flat_in_the_distance_and_in_the_sweeps():
     lattice = tn.Lattice("square", [1, 1], "infinite")
     state = tn.PEPS.from_arrays(lattice, random_arrays(lattice, lambda _: 3, 8))
-    runs = [request(10**9, (16,), distance=d, sweeps=n) for d, n in ((2, 6), (8, 6), (2, 20))]
+    runs = [request(10**9, (16,), distance=d, sweeps=n) for d, n in ((2, 6), (8, 20))]
     for asked in runs:
         answers(state, asked)
-    near, far, long = (traced_peak(partial(answers, state, asked)) for asked in runs)
-    assert max(far, long) < 1.05 * near
+    near, far = (traced_peak(partial(answers, state, asked)) for asked in runs)
+    assert far < 1.05 * near

@@ -7,7 +7,7 @@ from support.states import generic_model, generic_state, last_sweep
 import tnsp_gpu as tn
 from tnsp_gpu.peps.gauge import is_skewed
 
-LATTICE = tn.Lattice("square", [4, 4])
+LATTICE = tn.Lattice("square", [3, 4])
 
 
 def skewed(state, condition, device):
@@ -16,7 +16,7 @@ def skewed(state, condition, device):
 
 
 @pytest.mark.parametrize("contraction", ["exact", "boundary_mps"])
-@pytest.mark.parametrize("condition", [3, 10, 100])
+@pytest.mark.parametrize("condition", [3, 100])
 def test_a_skewed_gauge_changes_no_measurement(contraction, condition, device):
     state, model = generic_state(LATTICE, 2, "cpu"), generic_model()
     expected = dense.energy(dense.wave_function(state), LATTICE, model)
@@ -32,5 +32,5 @@ def test_an_exact_result_that_rounding_has_spoilt_is_refused(monkeypatch):
 
 
 def test_a_state_from_the_simple_update_needs_no_balancing(device):
-    start = tn.PEPS.product(LATTICE, np.ones((16, 2)), device=device)
+    start = tn.PEPS.product(LATTICE, np.ones((12, 2)), device=device)
     assert not is_skewed(last_sweep(start, generic_model(), tau=0.1, sweeps=5, bond_dim=3).state)

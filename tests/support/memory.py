@@ -4,7 +4,14 @@ import tracemalloc
 from contextlib import contextmanager
 from unittest.mock import patch
 
+import pytest
+
 from tnsp_gpu.tensor import execution
+
+
+def long_case(*values):
+    """Tracing slows Python fivefold, so the larger cases of a memory test wait for `validate`."""
+    return pytest.param(*values, marks=pytest.mark.validate)
 
 
 def traced_peak(work):

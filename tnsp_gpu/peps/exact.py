@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.cost import StateShape, answer_bytes
+from tnsp_gpu.peps.grid import unit_norm
 from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.projection import counter_ranges, counting_kets, projected
 from tnsp_gpu.peps.request import Contracted, Request
@@ -124,7 +125,7 @@ def _wave_function(kets: list[Tensor], limit: int | None, sector: float | None) 
     psi = contract(*kets, memory_limit=limit)
     if sector is not None:
         psi = projected(psi, sector)
-    return psi / (psi.norm() or 1)
+    return unit_norm(psi)
 
 
 def _from_wave_function(psi: Tensor, groups: Groups) -> Reduced:
@@ -183,8 +184,7 @@ def _swept(kets: list[Tensor], groups: Groups, order: Sequence[int]) -> Reduced:
         return kets[site].conj().rename({name: f"{name}*" for name in names})
 
     def absorbed(block: Tensor, site: int, traced: bool = True) -> Tensor:
-        block = contract(contract(block, kets[site]), bra(site, traced))
-        return block / (block.norm() or 1)
+        return unit_norm(contract(contract(block, kets[site]), bra(site, traced)))
 
     def closed(block: Tensor, sites: tuple[int, ...]) -> NDArray[Any]:
         return block.numpy([f"phys.{site}{star}" for star in ("", "*") for site in sites])

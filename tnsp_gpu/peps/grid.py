@@ -83,6 +83,12 @@ def grid_sizes(shape: StateShape) -> list[list[dict[str, int]]]:
     ]
 
 
+def unit_norm(tensor: Tensor) -> Tensor:
+    """Divided by its norm, without waiting for the device. Zero stays zero."""
+    norm = tensor.norm(range(tensor.ndim))
+    return tensor / norm.where(norm > 0, 1)
+
+
 def even_slices(length: int, most: int) -> list[slice]:
     """As few ranges of at most `most` as cover a leg, and of nearly equal length."""
     count = -(-length // max(most, 1))

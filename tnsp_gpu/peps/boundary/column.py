@@ -16,7 +16,7 @@ The two kinds have the same legs, so they contract with each other.
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
-from tnsp_gpu.peps.grid import even_slices
+from tnsp_gpu.peps.grid import even_slices, unit_norm
 from tnsp_gpu.tensor import Tensor, contract, ones
 
 _MIRROR = {"left": "right", "right": "left"}
@@ -112,8 +112,7 @@ def closed(pieces: Iterable[Piece], below: Tensor) -> Tensor:
         total = term if total is None else total + term
         del term
     assert total is not None
-    norm = total.norm(range(total.ndim))  # with legs given, it stays on the device
-    return (total / norm.where(norm > 0, 1)).rename({"right": "bottom"})
+    return unit_norm(total).rename({"right": "bottom"})
 
 
 def mirrored(tensor: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from tnsp_gpu.peps.ctmrg.environment import Environment
 from tnsp_gpu.peps.ctmrg.sweep import CornerKind, sweep
 from tnsp_gpu.peps.ctmrg.symmetric import symmetric_sweep
 from tnsp_gpu.peps.request import MeasuringSweep
+from tnsp_gpu.tensor import stack
 
 _SMALLEST_STAGE = 8
 _SINGLE_PRECISION_FLOOR = 3e-7  # the change at which rounding takes over
@@ -99,7 +100,8 @@ class Iteration:
             dropped = sweep(environment, chi, corner_kind)
         before, self._bonds = self._bonds, environment.bond_environments()
         pairs = zip(before, self._bonds, strict=True)
-        return max((new - old).norm() / new.norm() for old, new in pairs), dropped
+        changes = [(new - old).norm(range(4)) / new.norm(range(4)) for old, new in pairs]
+        return stack(changes, "bond").max(), dropped
 
 
 def _judged(place: _Place, change: float, reached: bool) -> _Place:

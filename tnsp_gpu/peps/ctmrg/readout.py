@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.peps.ctmrg.cell import DOWN, LEFT, RIGHT, UP
 from tnsp_gpu.peps.ctmrg.environment import Environment
-from tnsp_gpu.peps.grid import SIDES, Cell, even_slices
+from tnsp_gpu.peps.grid import SIDES, Cell, even_slices, unit_norm
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.tensor import Tensor, contract
 
@@ -147,7 +147,7 @@ class Readout:
                 yield contract(block, back.rename({"chi": "free", "free": "chi"}))
                 del back
             if distance + 1 < distances.stop:
-                block = crossed(self._environment, block / block.norm(), side, cell, [])
+                block = crossed(self._environment, unit_norm(block), side, cell, [])
 
     def _diagonal(self, cell: Cell, first: int, number: int, second: int) -> Tensor:
         """A ring of four enlarged corners, of which corner `number` and its opposite are open.

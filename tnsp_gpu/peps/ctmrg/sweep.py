@@ -11,7 +11,7 @@ from tnsp_gpu.peps.ctmrg.projectors import (
     orthonormal_block,
     subspace_width,
 )
-from tnsp_gpu.peps.grid import SIDES, Cell
+from tnsp_gpu.peps.grid import SIDES, Cell, unit_norm
 from tnsp_gpu.tensor import Tensor, contract
 
 CornerKind = Callable[[Environment, int, Cell], EnlargedCorner]
@@ -46,7 +46,7 @@ def sweep(environment: Environment, chi: int, corner_kind: CornerKind) -> float:
                 openings[number, site].rename({"free": "in"}),
                 closed[number].rename({"free": "out"}),
             )
-            corners[number, cell.beside(site, number + 2, number + 3)] = corner / corner.norm()
+            corners[number, cell.beside(site, number + 2, number + 3)] = unit_norm(corner)
 
     _carry_subspaces(environment, changes_of_basis)
     edges = {}
@@ -54,9 +54,8 @@ def sweep(environment: Environment, chi: int, corner_kind: CornerKind) -> float:
         place = side, position
         edge = environment.strip(*place).turn(openings.pop(place), closings.pop(place))
         del environment.edges[place]
-        edges[side, cell.beside(position, side + 2)] = (
-            edge.rename({"free": "in", "chi": "out"}) / edge.norm()
-        )
+        edge = edge.rename({"free": "in", "chi": "out"})
+        edges[side, cell.beside(position, side + 2)] = unit_norm(edge)
     environment.corners, environment.edges = corners, edges
     return dropped
 

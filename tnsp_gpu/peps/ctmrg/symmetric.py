@@ -13,6 +13,7 @@ from tnsp_gpu.peps.ctmrg.projectors import (
     subspace_width,
 )
 from tnsp_gpu.peps.ctmrg.strip import BLOCK_LEGS
+from tnsp_gpu.peps.grid import unit_norm
 from tnsp_gpu.tensor import contract, diagonal, eigh
 
 _ORIGIN = (0, 0)
@@ -45,6 +46,6 @@ def symmetric_sweep(environment: Environment, chi: int) -> float:
     environment.subspaces[0, _ORIGIN] = (edge * values).rename({"in": "chi", "out": "free"})
     edge = edge.select({"out": kept})
     places = [(side, _ORIGIN) for side in range(4)]
-    environment.corners = dict.fromkeys(places, diagonal(values / values.norm(), ("in", "out")))
-    environment.edges = dict.fromkeys(places, edge / edge.norm())
+    environment.corners = dict.fromkeys(places, diagonal(unit_norm(values), ("in", "out")))
+    environment.edges = dict.fromkeys(places, unit_norm(edge))
     return first_dropped(abs(spectrum), values.size) ** 2
