@@ -9,10 +9,13 @@ from benchmarks.states import MODEL, ground_state
 
 
 def rows(settings: Settings) -> Iterator[Row]:
-    size, bond_dim, chi = (4, 2, 16) if settings.quick else (10, 4, 32)
+    size, bond_dim, chi = (6, 3, 18) if settings.quick else (10, 4, 32)
     path = ground_state(settings.scratch, size, "open", bond_dim)
     work = f"Energy of a {size}×{size} PEPS, D={bond_dim}, χ={chi}"
-    yield from against_peer(work, settings, ours, ("quimb", with_quimb), (path, chi), 5, 1e-6)
+    trial = None if settings.quick else (path, chi // 2)
+    yield from against_peer(
+        work, settings, ours, ("quimb", with_quimb), (path, chi), 10, 1e-6, trial
+    )
 
 
 def ours(device: str, path: str, chi: int) -> Timed:

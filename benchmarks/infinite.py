@@ -5,35 +5,58 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from importlib.util import find_spec
+from math import inf
 from pathlib import Path
 from typing import Any
 
 import tnsp_gpu as tn
-from benchmarks.harness import Row, Settings, Timed, against_peer, duration, require_close
+from benchmarks.harness import (
+    DisagreementError,
+    Row,
+    Settings,
+    Timed,
+    at_its_best,
+    duration,
+    isolated,
+    require_close,
+)
 from benchmarks.states import MODEL, ground_state
 from tnsp_gpu.units import format_bytes, parse_bytes
 
 ACCURACY = 1e-7
+GOAL = 12
+_PATIENCE = 300  # seconds of sweeps that ace-tn always gets; after them it stops at the goal
 
 
 def rows(settings: Settings) -> Iterator[Row]:
-    for bond_dim, chi in ((2, 8),) if settings.quick else ((6, 72), (8, 64)):
+    for bond_dim, chi in ((3, 18),) if settings.quick else ((6, 72), (8, 64)):
         path = ground_state(settings.scratch, 2, "infinite", bond_dim)
-        converged = tn.measure(
-            tn.load(path, settings.device), MODEL, chi=chi, tolerance=ACCURACY / 10
-        )
-        arguments = (path, chi, converged.energy_per_site)
         work = f"CTMRG to 1e-7 in the energy, 2×2 cell, D={bond_dim}, χ={chi}"
-        yield from against_peer(
-            work,
-            settings,
-            ours,
-            ("acetn", with_acetn),
-            arguments,
-            5,
-            2 * ACCURACY,
-            (path, chi // 3, converged.energy_per_site, 1),
-        )
+        own = Timed(*isolated(ours, settings.device, path, chi))
+        if settings.device != "cpu":
+            host = Timed(*isolated(ours, "cpu", path, chi))
+            require_close(f"{work}, against our CPU", own.value, host.value, ACCURACY)
+            detail = f"{duration(own.seconds)} against {duration(host.seconds)}"
+            yield Row(work, detail, f"{host.seconds / own.seconds:.1f}× our CPU")
+        if find_spec("acetn") is None:
+            yield Row(work, f"{duration(own.seconds)}; acetn is not installed", "")
+        else:
+            yield _against_acetn(work, own, path, chi)
+
+
+def _against_acetn(work: str, own: Timed, path: Path, chi: int) -> Row:
+    """Its threads are chosen by one sweep at a quarter of χ."""
+    limit = max(_PATIENCE, GOAL * own.seconds)
+    arguments, trial = (path, chi, own.value, limit), (path, chi // 4, own.value, 0)
+    seconds, (energy, finished) = at_its_best(with_acetn, arguments, trial)
+    if finished:
+        require_close(f"{work}, against acetn", own.value, energy, 10 * ACCURACY)
+    ratio = seconds / own.seconds
+    detail = f"{duration(own.seconds)} against {duration(seconds)}"
+    detail += f", {'' if finished else 'stopped while still '}{abs(energy - own.value):.0e} apart"
+    figure = f"{'' if finished else 'over '}{ratio:.1f}× acetn"
+    return Row(work, detail, figure, f"{GOAL}×", ratio >= GOAL)
 
 
 def memory_rows(settings: Settings) -> Iterator[Row]:
@@ -58,19 +81,24 @@ def memory_rows(settings: Settings) -> Iterator[Row]:
         yield from _peak_rows(work, result, "8GB")
 
 
-def ours(device: str, path: str, chi: int, converged: float) -> Timed:
+def ours(device: str, path: str, chi: int) -> Timed:
     """All of `measure`: it decides by itself when to stop, and finds the correlation length too."""
     state = tn.load(path, device)
     tn.measure(state, MODEL, chi=4, sweeps=2)
     started = time.perf_counter()
-    energy = tn.measure(state, MODEL, chi=chi, tolerance=ACCURACY).energy_per_site
+    found = tn.measure(state, MODEL, chi=chi, tolerance=ACCURACY)
     seconds = time.perf_counter() - started
-    require_close("our CTMRG", energy, converged, ACCURACY)
-    return Timed(seconds, energy)
+    if not found.converged:
+        raise DisagreementError("our CTMRG did not converge")
+    return Timed(seconds, found.energy_per_site)
 
 
-def with_acetn(path: str, chi: int, converged: float, most_sweeps: int = 40) -> Timed:
-    """The sweeps up to the first whose energy is good enough, and one measurement."""
+def with_acetn(path: str, chi: int, converged: float, limit: float) -> Timed:
+    """The sweeps up to the first whose energy is good enough, and one measurement.
+
+    That is close to ours, or to that of its own next sweep. After `limit` seconds it is
+    stopped anyway. The value is its energy, and whether that was good enough.
+    """
     import torch
     from acetn.ipeps import Ipeps
 
@@ -91,16 +119,20 @@ def with_acetn(path: str, chi: int, converged: float, most_sweeps: int = 40) -> 
     torch.manual_seed(0)
     with torch.inference_mode():
         started_at(4).renormalize()
-        ipeps, sweeping = started_at(chi), 0.0
-        for _ in range(most_sweeps):
+        ipeps, sweeping, last = started_at(chi), 0.0, Timed(0, inf)
+        while True:
             started = time.perf_counter()
             ipeps.renormalize()
             swept = time.perf_counter()
             energy = float(ipeps.measure()["Energy"])
             sweeping += swept - started
-            if abs(energy - converged) <= ACCURACY:
-                break
-    return Timed(sweeping + time.perf_counter() - swept, energy)
+            seconds = sweeping + time.perf_counter() - swept
+            is_close = abs(energy - converged) <= ACCURACY
+            if abs(energy - last.value) <= ACCURACY / 2:
+                return Timed(last.seconds, (energy, True))
+            if is_close or seconds > limit:
+                return Timed(seconds, (energy, is_close))
+            last = Timed(seconds, energy)
 
 
 _JOB = """

@@ -18,8 +18,8 @@ from tnsp_gpu.peps.slots import assign_slots
 TAU = 0.01
 # Length, boundary, bond dimension, timed sweeps, and the target against quimb.
 CASES = (
-    (4, "periodic", 4, 40, 10),
-    (4, "periodic", 16, 5, 3),
+    (4, "periodic", 4, 40, 20),
+    (4, "periodic", 16, 5, 6),
     (8, "periodic", 8, 5, 3),
     (8, "open", 8, 5, 3),
 )
@@ -29,7 +29,7 @@ def rows(settings: Settings) -> Iterator[Row]:
     for size, boundary, bond_dim, sweeps, target in CASES[: 1 if settings.quick else None]:
         path = ground_state(settings.scratch, size, boundary, bond_dim)
         work = f"Simple update sweep, {size}×{size} {boundary}, D={bond_dim}"
-        arguments = (path, 2 if settings.quick else sweeps)
+        arguments = (path, sweeps)
         yield from against_peer(
             work, settings, ours, ("quimb", with_quimb), arguments, target, 1e-8
         )
