@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -148,3 +149,20 @@ def test_blas_starts_within_the_allocation_unless_told_otherwise(chosen, threads
     )
     variables = os.environ | {"SLURM_CPUS_PER_TASK": "1"} | chosen
     assert int(subprocess.check_output([sys.executable, "-c", code], env=variables)) == threads
+
+
+def test_ranks_share_the_cores_once_and_leave_nothing_that_blocks_a_requeued_job():
+    mpiexec = Path(sys.executable).with_name("mpiexec")
+    if sys.platform != "linux" or not mpiexec.exists():
+        pytest.skip("needs the mpich wheel, on Linux")
+    code = """if True:
+        import os, pathlib, re
+        from tnsp_gpu.backend import ranks
+        from tnsp_gpu.backend.cpu import allocation
+        os.sched_getaffinity, allocation.cgroup_quotas = lambda _: set(range(8)), list
+        cores = ranks.world().cores
+        mapped = re.findall(r"/dev/shm/mpich_shm\\S+", pathlib.Path("/proc/self/maps").read_text())
+        os.write(1, b"%d %d\\n" % (cores, sum(map(os.path.exists, mapped))))
+    """
+    printed = subprocess.check_output([mpiexec, "-n", "2", sys.executable, "-c", code], timeout=120)
+    assert printed == b"4 0\n4 0\n"

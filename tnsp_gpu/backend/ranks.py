@@ -1,16 +1,19 @@
 """The processes of one MPI run. A process that no launcher started is a run of one rank."""
 
 import os
+import re
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend.cpu.allocation import visible_cores
 from tnsp_gpu.backend.cpu.threads import limit_threads, thread_count, usable_cores
 from tnsp_gpu.backend.errors import DeviceError
 
@@ -93,8 +96,9 @@ class _MpiRanks(Ranks):
         self.local_rank, self.local_size = machine.rank, machine.size
         own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
         sharers = sum(not own.isdisjoint(other) for other in machine.allgather(own))
-        self.cores = max(usable_cores() // sharers, 1)
+        self.cores = max(min(usable_cores(), visible_cores() // sharers), 1)
         machine.Free()
+        _unlink_shared_memory()  # which all neighbours have opened by now
 
     def broadcast(self, value: T, root: int = 0) -> T:
         received: T = self._world.bcast(value, root)
@@ -134,6 +138,17 @@ class _MpiRanks(Ranks):
         sys.stdout.flush()
         sys.stderr.flush()
         self._world.Abort(status)
+
+
+def _unlink_shared_memory() -> None:
+    """MPICH names its segment after the Slurm job, and removes it only on a clean exit.
+
+    A job that is requeued to the same node would find the old one, and fail in MPI_Init.
+    """
+    with suppress(OSError):
+        mapped = Path("/proc/self/maps").read_bytes()
+        for name in set(re.findall(rb" (/dev/shm/mpich_shm_\w+)$", mapped, re.MULTILINE)):
+            Path(os.fsdecode(name)).unlink(missing_ok=True)
 
 
 ALONE = Ranks()
