@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import finite, infinite, long_runs, operations, primitives, sampling, update
+from benchmarks import chains, finite, infinite, long_runs, operations, primitives, sampling, update
 from benchmarks.harness import Settings
 from tnsp_gpu.backend import get_backend
 
@@ -20,6 +20,9 @@ GROUPS = {
     "descent": sampling.descent_rows,
     "checkpoints": long_runs.rows,
     "operations": operations.rows,
+    "dmrg": chains.dmrg_rows,
+    "tebd": chains.tebd_rows,
+    "scaling": chains.scaling_rows,
 }
 
 

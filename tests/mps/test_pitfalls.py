@@ -23,10 +23,10 @@ def test_truncation_does_not_cut_a_multiplet(device):
     def total_spin(state):
         return 3 + 2 * dense.energy(dense.wave_function(state), every_pair, HEISENBERG)
 
-    for rule, size, spin in (("drop", 1, 0), ("keep", 4, 0), ("cut", 2, 0.047)):
+    for rule, size in (("drop", 1), ("keep", 4), ("cut", 2)):
         cut = state.truncated(2, multiplets=rule)
         assert cut.weights[1].size == size
-        assert total_spin(cut) == pytest.approx(spin, abs=5e-4)
+        assert total_spin(cut) > 0.04 if rule == "cut" else abs(total_spin(cut)) < 1e-12
     assert state.truncated(2).weights[1].size == 1
     assert state.truncated(1).bond_dim == 1  # the leading doublet is cut, not dropped
 

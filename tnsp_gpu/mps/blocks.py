@@ -10,7 +10,7 @@ import numpy as np
 
 from tnsp_gpu.backend import DType, get_backend
 from tnsp_gpu.mps.mpo import HostArray
-from tnsp_gpu.tensor import Tensor, concatenate, contract, identity, zeros
+from tnsp_gpu.tensor import Tensor, concatenate, contract, diagonal, ones, zeros
 
 _LEFT = {"bra": "left'", "ket": "left"}
 _RIGHT = {"bra": "right'", "ket": "right"}
@@ -104,7 +104,7 @@ class Side(NamedTuple):
         energy = contract(bra, contract(self.energy, isometry.rename({"left": "ket"})))
         energy = energy.rename(names)
         awaiting = contract(bra, self.awaiting(isometry)).rename({**names, "onward": "mpo"})
-        unit = identity(energy.dim("ket"), ("bra", "ket"), dtype=bra.dtype, device=bra.device)
+        unit = diagonal(ones(energy.dim("ket"), dtype=bra.dtype, device=bra.device), ("bra", "ket"))
         shift = energy.select({"bra": 0, "ket": 0}).real
         parts = unit.expand("mpo"), awaiting, (energy - unit * shift).expand("mpo")
         matrices = concatenate([part.permute(_MATRIX) for part in parts], "mpo")

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.mps import gauge
 from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
-from tnsp_gpu.mps.line import Line, equal_groups
+from tnsp_gpu.mps.line import Line, equal_groups, rounded_up
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, svd
 from tnsp_gpu.tensor.decompositions import gram_modes
@@ -174,8 +174,6 @@ def _right_singular(weighted: Tensor, rows: Sequence[str]) -> tuple[Tensor, Tens
 
 
 def _widths(spectra: NDArray[Any], noise: float, bond_dim: int) -> NDArray[np.int64]:
-    """How many values each link keeps, rounded up to 1, 2, 3, 4, 6, 8, 12, ... for few shapes."""
-    counts = np.maximum((spectra > noise * spectra[:, :1]).sum(1), 1)
-    unit = 2 ** np.maximum(np.frexp(counts)[1] - 2, 0)
-    widths: NDArray[np.int64] = np.minimum(-(-counts // unit) * unit, min(bond_dim, len(spectra.T)))
-    return widths
+    """How many values each link keeps."""
+    counts = np.maximum((spectra > noise * spectra[:, :1]).sum(1), 1).tolist()
+    return np.array([min(rounded_up(n), bond_dim, spectra.shape[1]) for n in counts], np.int64)

@@ -36,13 +36,13 @@ def descend(hamiltonian: LocalHamiltonian, start: Tensor, goal: Goal) -> Tensor:
     rough = start.dtype
     if start.size >= _ROUGH_ELEMENTS:
         rough = np.dtype(np.complex64 if rough.kind == "c" else np.float32)
-        hamiltonian = hamiltonian.astype(rough)
+        hamiltonian, rest = hamiltonian.astype(rough), rest.astype(rough)
 
     basis = [start.astype(rough)]
     matrix = np.zeros((MOST_STEPS + 1,) * 2)
     matrix[0, 0] = energy
     for n in range(1, min(MOST_STEPS + 1, max(start.size, 2))):
-        basis.append(rest.astype(rough) * (1 / coupling))
+        basis.append(rest * (1 / coupling))
         matrix[n, n - 1] = coupling
         rest = hamiltonian(basis[n])
         _add(backend, rest, basis[n - 1], -coupling)

@@ -13,6 +13,7 @@ from tnsp_gpu.backend import DType
 from tnsp_gpu.mps.blocks import Block, LocalHamiltonian, Side, SiteOperator, mirrored_array
 from tnsp_gpu.mps.descent import Goal, descend
 from tnsp_gpu.mps.gauge import with_norm_one
+from tnsp_gpu.mps.line import rounded_up
 from tnsp_gpu.mps.mpo import HostArray, once_each
 from tnsp_gpu.tensor import Tensor, contract, qr
 from tnsp_gpu.tensor.decompositions import gram_modes
@@ -22,7 +23,7 @@ _ROWS = ("left", "phys")
 _NODE = (*_ROWS, "right")
 _MIRROR = {"left": "right", "right": "left"}
 _SPARE_VECTORS = 2  # kept beyond those with weight, so that a link can take up something new
-_REDUCTION = 0.1  # of a local residual. The neighbours change too, so more would be wasted.
+_REDUCTION = 0.25  # of a local residual. The neighbours change too, so more would be wasted.
 _FULL_REDUCTION = 1e-6  # as far as steps in single precision go
 # The residual that is good enough, and the noise, follow the last sweep's change.
 _RESIDUAL_SHARE, _NOISE_SHARE = 0.003, 0.1
@@ -157,10 +158,14 @@ def _split(pair: Tensor, near: Side, limit: int, noise: float) -> tuple[Tensor, 
     to it. Two neighbours on the line could never find that by themselves.
     """
     height = pair.dim("left") * pair.dim("phys")
+    rounding = max(epsilon(np.dtype(float)), (30 * epsilon(pair.dtype)) ** 2)
     basis, rows, reduced = None, list(_ROWS), pair
     if not noise and 4 * pair.size <= 3 * height**2:
         basis, reduced = qr(pair, _ROWS, bond="row")
-        rows = ["row"]
+        rows, weights = ["row"], reduced.norm(("next", "right")).numpy() ** 2
+        if len(weights) <= min(limit, _worth_keeping(weights, rounding)):  # the link is growing
+            onward = reduced.rename({"row": "left", "next": "phys"})
+            return basis.rename({"row": "right"}), onward, 0.0
     density = _gram(reduced.astype(np.result_type(pair.dtype, np.float64)), rows)
     if noise:
         reached = near.awaiting(pair).rename({"bra": "left", "out": "phys"}).astype(density.dtype)
@@ -168,9 +173,8 @@ def _split(pair: Tensor, near: Side, limit: int, noise: float) -> tuple[Tensor, 
         del reached
     squares, vectors = gram_modes(density, rows, bond="new")
     weights = squares.numpy()
-    rounding = max(epsilon(density.dtype), (30 * epsilon(pair.dtype)) ** 2)
-    count = int((weights > rounding * weights[0]).sum()) + _SPARE_VECTORS
-    isometry = vectors.select({"new": slice(min(count, limit))}).astype(pair.dtype)
+    kept = {"new": slice(min(_worth_keeping(weights, rounding), limit))}
+    isometry = vectors.select(kept).astype(pair.dtype)
     if basis is not None:
         isometry = contract(basis, isometry)
     onward = contract(isometry.conj(), pair)
@@ -179,6 +183,10 @@ def _split(pair: Tensor, near: Side, limit: int, noise: float) -> tuple[Tensor, 
         lost = (pair - contract(isometry, onward)).norm() ** 2
     onward = with_norm_one(onward)[0].rename({"new": "left", "next": "phys"})
     return isometry.rename({"new": "right"}), onward, lost
+
+
+def _worth_keeping(weights: HostArray, rounding: float) -> int:
+    return rounded_up(int((weights > rounding * weights.max()).sum()) + _SPARE_VECTORS)
 
 
 def _gram(tensor: Tensor, rows: Sequence[str]) -> Tensor:

@@ -1,0 +1,218 @@
+"""DMRG and real-time TEBD on the Heisenberg chain, against quimb and TeNPy."""
+
+import time
+import tracemalloc
+from collections import deque
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+import tnsp_gpu as tn
+from benchmarks.harness import (
+    Arguments,
+    Row,
+    Settings,
+    Timed,
+    at_its_best,
+    duration,
+    isolated,
+    require_close,
+)
+from tnsp_gpu.units import format_bytes
+
+MODEL = tn.Model.heisenberg()
+ENERGIES = {100: -44.127739893, 20: -8.6824733344}
+ACCURACY = 1e-8
+DT = 0.1
+_MOST_SWEEPS = 30
+
+Peers = dict[str, tuple[str, Callable[..., Timed]]]
+
+
+def dmrg_rows(settings: Settings) -> Iterator[Row]:
+    """Each side starts from Néel order, and is stopped once its energy is accurate enough."""
+    length, chi = (20, 48) if settings.quick else (100, 128)
+    peers: Peers = {
+        "quimb": ("quimb", dmrg_with_quimb),
+        "TeNPy": ("tenpy", dmrg_with_tenpy),
+        "TeNPy with Sz": ("tenpy", dmrg_with_tenpy_and_sz),
+    }
+    work = f"DMRG, {length} sites, χ={chi}, to {ACCURACY:g}"
+    yield from _against_fastest(work, settings, dmrg, peers, (length, chi), (20, 48), 4, ACCURACY)
+
+
+def tebd_rows(settings: Settings) -> Iterator[Row]:
+    """A quench from Néel order. The links are full for about two thirds of it."""
+    length, chi, steps = (10, 32, 5) if settings.quick else (100, 64, 40)
+    peers: Peers = {"quimb": ("quimb", tebd_with_quimb), "TeNPy": ("tenpy", tebd_with_tenpy)}
+    work = f"Real-time TEBD, {length} sites, χ={chi}, {steps} steps"
+    trial = (min(length, 16), chi, steps)
+    yield from _against_fastest(work, settings, tebd, peers, (length, chi, steps), trial, 2, 1e-4)
+
+
+def scaling_rows(settings: Settings) -> Iterator[Row]:
+    length, chi = (10, 4) if settings.quick else (100, 16)
+    for method in ("dmrg", "tebd"):
+        short, long = (
+            isolated(per_sweep, settings.device, method, n * length, chi) for n in (1, 10)
+        )
+        work = f"{method.upper()}, χ={chi}, {10 * length} sites against {length}"
+        # Links near the ends are small, so the work grows by a little more than the length.
+        bulk = (10 * length - 2 * np.log2(chi)) / (length - 2 * np.log2(chi))
+        for name, unit, n in (("time", duration, 0), ("memory", format_bytes, 1)):
+            if short[n]:
+                ratio = long[n] / short[n]
+                detail = f"{unit(long[n])} against {unit(short[n])}"
+                target = f"{bulk:.1f}×, as the full links"
+                yield Row(f"{work}, {name}", detail, f"{ratio:.1f}×", target, bool(ratio <= bulk))
+
+
+def _against_fastest(
+    work: str,
+    settings: Settings,
+    ours: Callable[..., Timed],
+    peers: Peers,
+    arguments: Arguments,
+    trial: Arguments,
+    target: float,
+    tolerance: float,
+) -> Iterator[Row]:
+    own = Timed(*isolated(ours, settings.device, *arguments))
+    others = {
+        name: at_its_best(function, arguments, None if settings.quick else trial)
+        for name, (package, function) in peers.items()
+        if find_spec(package) is not None
+    }
+    if not others:
+        yield Row(work, f"{duration(own.seconds)}; no peer is installed", "")
+    for name, other in others.items():
+        require_close(f"{work}, against {name}", own.value, other.value, tolerance)
+        ratio = other.seconds / own.seconds
+        detail = f"{duration(own.seconds)} against {duration(other.seconds)}"
+        yield Row(work, detail, f"{ratio:.1f}× {name}", f"{target:g}×", ratio >= target)
+
+
+def _warmed(work: Callable[..., float], small: Arguments, arguments: Arguments) -> Timed:
+    work(*small)
+    started = time.perf_counter()
+    value = work(*arguments)
+    return Timed(time.perf_counter() - started, value)
+
+
+def _accurate(energies: Iterator[float], length: int) -> float:
+    for _, energy in zip(range(_MOST_SWEEPS), energies, strict=False):
+        if energy < ENERGIES.get(length, np.inf) + ACCURACY:
+            return float(energy)
+    raise RuntimeError(f"the energy has stopped at {energy}")
+
+
+def _neel(length: int, device: str) -> tn.MPS:
+    return tn.MPS.product(
+        tn.Lattice("chain", length), [[1, 0], [0, 1]] * (length // 2), device=device
+    )
+
+
+def dmrg(device: str, length: int, chi: int) -> Timed:
+    def run(length: int, chi: int) -> float:
+        sweeps = tn.dmrg(_neel(length, device), MODEL, bond_dim=chi)
+        return _accurate((sweep.energy for sweep in sweeps), length)
+
+    return _warmed(run, (8, 8), (length, chi))
+
+
+def dmrg_with_quimb(length: int, chi: int) -> Timed:
+    import quimb.tensor as qtn
+
+    def energies(length: int, chi: int) -> Iterator[float]:
+        solver = qtn.DMRG2(qtn.MPO_ham_heis(length), p0=qtn.MPS_neel_state(length))
+        sizes = [16] * 4 + [32] * 3 + [64] * 2  # it takes much longer without a schedule
+        for n in range(_MOST_SWEEPS):  # its sweep goes one way
+            size = min(sizes[n], chi) if n < len(sizes) else chi
+            yield solver.sweep("RL"[n % 2], canonize=n == 0, max_bond=size, cutoff=1e-14).real
+
+    return _warmed(lambda n, chi: _accurate(energies(n, chi), n), (8, 8), (length, chi))
+
+
+def dmrg_with_tenpy(length: int, chi: int, conserve: str | None = None) -> Timed:
+    from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+
+    def energies(length: int, chi: int) -> Iterator[float]:
+        state, model = _in_tenpy(length, conserve)
+        options = {  # tuned, which halves its time
+            "trunc_params": {"chi_max": chi, "svd_min": 1e-8},
+            "chi_list": {0: min(32, chi), 1: min(64, chi), 2: chi},
+            "combine": True,
+            "chi_list_reactivates_mixer": False,
+            "mixer": True,
+            "mixer_params": {"disable_after": 2, "amplitude": 1e-4},
+            "lanczos_params": {"N_max": 8},
+        }
+        engine = TwoSiteDMRGEngine(state, model, options)
+        engine.pre_run_initialize()
+        while True:
+            yield engine.run_iteration()[0]
+
+    return _warmed(lambda n, chi: _accurate(energies(n, chi), n), (8, 8), (length, chi))
+
+
+def dmrg_with_tenpy_and_sz(length: int, chi: int) -> Timed:
+    return dmrg_with_tenpy(length, chi, "Sz")
+
+
+def _in_tenpy(length: int, conserve: str | None) -> tuple[Any, Any]:
+    from tenpy import MPS, SpinChain
+
+    model = SpinChain({"L": length, "conserve": conserve, "bc_MPS": "finite"})
+    return MPS.from_lat_product_state(model.lat, [["up"], ["down"]]), model
+
+
+def tebd(device: str, length: int, chi: int, steps: int) -> Timed:
+    def run(length: int, chi: int, steps: int) -> float:
+        sweeps = tn.tebd(_neel(length, device), MODEL, dt=DT, sweeps=steps, bond_dim=chi)
+        return deque(sweeps, maxlen=1)[0].observables().Sz[length // 2]
+
+    return _warmed(run, (8, 8, 3), (length, chi, steps))
+
+
+def tebd_with_quimb(length: int, chi: int, steps: int) -> Timed:
+    import quimb.tensor as qtn
+
+    def run(length: int, chi: int, steps: int) -> float:
+        limits = {"max_bond": chi, "cutoff": 1e-16}
+        start, hamiltonian = qtn.MPS_neel_state(length), qtn.ham_1d_heis(length)
+        engine = qtn.TEBD(start, hamiltonian, dt=DT, split_opts=limits, progbar=False)
+        engine.update_to(steps * DT, order=2)
+        state = engine.pt
+        return float((state.magnetization(length // 2) / (state.H @ state)).real)
+
+    return _warmed(run, (8, 8, 3), (length, chi, steps))
+
+
+def tebd_with_tenpy(length: int, chi: int, steps: int) -> Timed:
+    from tenpy import TEBDEngine
+
+    def run(length: int, chi: int, steps: int) -> float:
+        state, model = _in_tenpy(length, None)
+        limits = {"chi_max": chi, "svd_min": 1e-8}  # where our own truncation stops
+        options = {"dt": DT, "N_steps": steps, "order": 2, "trunc_params": limits}
+        TEBDEngine(state, model, options).run()
+        return float(state.expectation_value("Sz")[length // 2])
+
+    return _warmed(run, (8, 8, 3), (length, chi, steps))
+
+
+def per_sweep(device: str, method: str, length: int, chi: int) -> tuple[float, int]:
+    """The time of a sweep with full links, and the peak of what sweeps allocate on the host."""
+    start = tn.MPS.random(tn.Lattice("chain", length), chi, device=device, seed=0)
+
+    def sweeps(count: int) -> Iterator[object]:
+        if method == "dmrg":
+            return tn.dmrg(start, MODEL, sweeps=count, tolerance=1e-300)
+        return tn.tebd(start, MODEL, dt=DT, sweeps=count)
+
+    times = [time.perf_counter() for _ in sweeps(4)]
+    tracemalloc.start()
+    deque(sweeps(2), maxlen=1)
+    return min(np.diff(times)), tracemalloc.get_traced_memory()[1] * (device == "cpu")
