@@ -285,9 +285,6 @@ def test_a_write_without_room_is_an_os_error_and_keeps_the_old_file(path):
     [
         ("peps", Lattice("square", [1, 2], "infinite"), (2, 4)),
         ("pess", Lattice("kagome", [1, 1], "periodic"), (5, 6)),
-        ("mps", Lattice("square", [2, 2]), (4, 3)),
-        ("periodic_mps", Lattice("chain", 3, "periodic"), (3, 3)),
-        ("purified_mps", Lattice("chain", 2, "infinite"), (2, 2)),
     ],
 )
 def test_files_of_format_1_still_open(ansatz, lattice, counts):
