@@ -2,7 +2,9 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from tnsp_gpu.backend.cpu import allocation
@@ -120,6 +122,15 @@ def test_the_cores_are_the_least_that_anything_grants(own, quotas, variables, co
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     assert allocation.usable_cores() == cores
+
+
+def test_a_wrapper_is_not_taken_for_the_launcher(monkeypatch):
+    bound, ancestors = {0: 8, 11: 8, 12: 32}, [SimpleNamespace(pid=11), SimpleNamespace(pid=12)]
+    monkeypatch.setattr(psutil.Process, "parents", lambda _: ancestors)
+    monkeypatch.setattr(allocation, "visible_cores", lambda process=0: bound[process])
+    monkeypatch.setattr(allocation, "cgroup_quotas", list)
+    monkeypatch.setenv("MPI_LOCALNRANKS", "4")
+    assert allocation.usable_cores() == 8
 
 
 @pytest.mark.parametrize(

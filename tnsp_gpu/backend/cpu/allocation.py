@@ -30,9 +30,16 @@ def usable_cores() -> int:
     ranks = local_ranks()
     shared = [*map(ceil, cgroup_quotas()), _number("SLURM_CPUS_ON_NODE")]
     if ranks > 1:  # the launcher may or may not have bound each rank to cores of its own
-        shared.append(visible_cores(os.getppid()))
+        shared.append(_launcher_cores())
     shares = [max(cores // ranks, 1) for cores in shared if cores]
     return min(filter(None, [visible_cores(), _number("SLURM_CPUS_PER_TASK"), *shares]))
+
+
+def _launcher_cores() -> int:
+    """The parent may be a wrapper, such as Apptainer, that is bound as this process is."""
+    import psutil
+
+    return max((visible_cores(parent.pid) for parent in psutil.Process().parents()[:2]), default=0)
 
 
 def local_ranks() -> int:
