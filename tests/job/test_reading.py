@@ -4,7 +4,7 @@ import tomllib
 import pytest
 from support.jobs import EXAMPLES, SMALL_JOB, small_job
 
-from tnsp_gpu import JobError
+from tnsp_gpu import JobError, run
 from tnsp_gpu.job.conversion import to_job
 from tnsp_gpu.job.reading import apply_settings, read_tables
 from tnsp_gpu.job.syntax import parse
@@ -160,6 +160,28 @@ def test_other_kinds_of_file_are_named(raw, message, read):
 def test_a_mistake_in_a_setting_is_not_blamed_on_a_line(setting, origin, read):
     with pytest.raises(JobError, match=origin):
         read(SMALL_JOB, setting)
+
+
+def test_a_file_from_windows_gives_the_clean_result(tmp_path, device):
+    folder = tmp_path / "mes données"
+    clean = run(small_job(), folder / "état 1", device)
+    lines = (
+        "[Lattice]  # carré",
+        'Kind = "Square"',
+        'Size = "2x3"',
+        "[MODEL]",
+        "name = “Heisenberg”",
+        "j = 1.5d0",
+        "[State]",
+        r'Load = "état 1\state.h5"',
+        'DType = "COMPLEX*16"',
+        "[Step]",
+        'Method = "Measure"',
+    )
+    (folder / "job.toml").write_bytes("\r\n".join(lines).encode("utf-16"))
+    found = run(folder / "job.toml", device=device)
+    assert found["energy"] == pytest.approx(clean["energy"], abs=1e-12)
+    assert found["job"]["state"]["dtype"] == "complex128"
 
 
 def test_a_missing_file_or_a_folder_is_named(tmp_path):

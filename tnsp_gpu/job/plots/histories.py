@@ -98,8 +98,10 @@ def _convergence(parts: list[_Sweeps], figure: SubFigure) -> None:
                 label=None if number else label,
             )
     if errors:
-        rows[-1].legend()
         whole_decades(rows[-1])
+        low, high = rows[-1].get_ylim()
+        rows[-1].set_ylim(bottom=low * (low / high) ** (0.1 * len(rows)))  # room for the legend
+        rows[-1].legend(ncols=2, loc="lower center", borderaxespad=0.2)
     _mark_steps(parts, list(rows))
     rows[-1].set(xlabel="sweep", xlim=(0, 1.02 * parts[-1].numbers[-1] + 0.5))
     whole_ticks(rows[-1])

@@ -48,10 +48,15 @@ def pictures(runs: Sequence[Run]) -> Iterator[Picture]:
         for (kind, bond_dim), reading in last.items():
             by_bond_dim[kind].append((bond_dim, reading))
 
+    # Lone points of other D would set the scale, and flatten what χ does.
+    by_chi = _sloping(by_chi) or by_chi
     for axis, curves in ((_BOND_DIM, by_bond_dim), (_CHI, by_chi)):
-        has_slope = any(len({size for size, _ in points}) > 1 for points in curves.values())
-        if has_slope or (curves and len(runs) > 1):
+        if _sloping(curves) or (curves and len(runs) > 1):
             yield Picture(f"energy_vs_{axis.name}", partial(_energies, curves, axis))
+
+
+def _sloping(curves: Curves) -> Curves:
+    return {kind: points for kind, points in curves.items() if len(dict(points)) > 1}
 
 
 def _kind(run: Run, stage: Stage) -> Kind:
