@@ -10,19 +10,28 @@
 #SBATCH --cpus-per-task=8
 #SBATCH --mem=32G
 #SBATCH --requeue
-#SBATCH --signal=USR1@180
+#SBATCH --signal=B:USR1@180
 #SBATCH --open-mode=append
 set -u
 : "${1:?name a job file}"
 
 tnsp=(tnsp) # or: tnsp=(apptainer run --nv tnsp.sif)
-
 D=$SLURM_ARRAY_TASK_ID
-status=0
+
+# Slurm warns this script, and srun hands the signal on.
+warned=0
+trap 'warned=1; kill -USR1 $!' USR1
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    "${tnsp[@]}" run "$@" --set "state.bond_dim=$D" --out "${1%.toml}-D$D.out" || status=$?
-if ((status == 75)); then
-    # One task of an array has the whole array's number as its SLURM_JOB_ID.
-    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$D"
+    "${tnsp[@]}" run "$@" --set "state.bond_dim=$D" --out "${1%.toml}-D$D.out" &
+wait $!
+status=$?
+if ((warned)); then # the signal has cut the wait short
+    wait $!
+    status=$?
+fi
+
+# A stopped run exits with 75, but srun reports a kill if that has ended other ranks.
+if ((status == 75 || (warned && status != 0))); then
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$D" # SLURM_JOB_ID may name the whole array
 fi
 exit "$status"

@@ -1,5 +1,6 @@
 #!/bin/bash
-# One run on several GPUs, with an MPI rank for each. It goes back into the queue until it is done.
+# One run on several GPUs, where each MPI rank takes one of its node's by itself. It goes back into
+# the queue until it is done.
 #   sbatch mpi.sbatch JOB.toml [options of tnsp run]
 #
 #SBATCH --job-name=tnsp
@@ -10,7 +11,7 @@
 #SBATCH --cpus-per-task=4
 #SBATCH --mem=64G
 #SBATCH --requeue
-#SBATCH --signal=USR1@180
+#SBATCH --signal=B:USR1@180
 #SBATCH --open-mode=append
 set -u
 : "${1:?name a job file}"
@@ -18,11 +19,19 @@ set -u
 tnsp=(tnsp) # or: tnsp=(apptainer run --nv tnsp.sif)
 mpi=pmi2    # for MPICH, as in the images; pmix for Open MPI
 
-# Each rank takes one of its node's GPUs by itself.
-status=0
-srun --mpi="$mpi" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    "${tnsp[@]}" run --device cuda "$@" || status=$?
-if ((status == 75)); then
+# Slurm warns this script, and srun hands the signal on.
+warned=0
+trap 'warned=1; kill -USR1 $!' USR1
+srun --mpi="$mpi" --cpus-per-task="$SLURM_CPUS_PER_TASK" "${tnsp[@]}" run --device cuda "$@" &
+wait $!
+status=$?
+if ((warned)); then # the signal has cut the wait short
+    wait $!
+    status=$?
+fi
+
+# A stopped run exits with 75, but srun reports a kill if that has ended other ranks.
+if ((status == 75 || (warned && status != 0))); then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

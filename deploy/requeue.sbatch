@@ -8,17 +8,26 @@
 #SBATCH --cpus-per-task=8
 #SBATCH --mem=32G
 #SBATCH --requeue
-#SBATCH --signal=USR1@180
+#SBATCH --signal=B:USR1@180
 #SBATCH --open-mode=append
 set -u
 : "${1:?name a job file}"
 
 tnsp=(tnsp) # or: tnsp=(apptainer run --nv tnsp.sif)
 
-# The signal goes to what srun starts, and not to this script.
-status=0
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" "${tnsp[@]}" run "$@" || status=$?
-if ((status == 75)); then
+# Slurm warns this script, and srun hands the signal on.
+warned=0
+trap 'warned=1; kill -USR1 $!' USR1
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" "${tnsp[@]}" run "$@" &
+wait $!
+status=$?
+if ((warned)); then # the signal has cut the wait short
+    wait $!
+    status=$?
+fi
+
+# A stopped run exits with 75, but srun reports a kill if that has ended other ranks.
+if ((status == 75 || (warned && status != 0))); then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"
