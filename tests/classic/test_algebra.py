@@ -82,6 +82,35 @@ def test_arithmetic_goes_by_position(make):
         a / (a * 0).smax()
 
 
+def test_tensors_mix_with_numpy(make):
+    a, x = make((3, 3), "A")
+    assert_close(np.log(a.norm()), [np.log(np.linalg.norm(x))])
+    assert_close(np.abs(a), abs(x))
+    assert_close(x.T - a, x.T - x)
+    assert_is(np.complex64(2j) * a - x, (2j - 1) * x, "A.1 A.2")
+    one, two = np.float64(1), Tensor(2.0)
+    assert [float(t) for t in (one + two, one - two, one / two)] == [3, -1, 0.5]
+    answers = [one == two, one != two, one < two, one <= two, one > two, one >= two]
+    assert answers == [False, True, True, True, False, False]
+    memory = scaled = x.copy()
+    scaled /= a.norm()
+    assert_close(memory, x / np.linalg.norm(x))
+    for misuse in (lambda: x * a, lambda: np.abs(x, out=a)):
+        with pytest.raises(TypeError):
+            misuse()
+
+
+def test_operators_also_go_by_their_fortran_and_core_names(make):
+    a, x = make((3, 3))
+    assert_is(a @ a.conj(), x @ x.conj())
+    assert (a.eq(x), a.ne(x), a.eq(x.T), a.ne(x.T), a.eq(None)) == (True, False, False, True, False)
+    two = Tensor(2)
+    assert [(two.lt(n), two.le(n), two.gt(n), two.ge(n)) for n in (1, 2)] == [
+        (False, False, True, True),
+        (False, True, False, True),
+    ]
+
+
 def test_promotion():
     integer, single, double = Tensor([3]), Tensor([2], "real"), Tensor([2.0])
     results = [integer * single, single / 3, single * 0.1, single / single.smax(), integer * 2]
@@ -221,6 +250,21 @@ def test_eig_gives_true_eigenvectors(dtype, make):
     (alone,) = matrix.eig()
     assert alone == values == Tensor(matrix.eig()) == np.asarray(matrix.eig())
     assert matrix.eig().dim() == [5]
+
+
+def test_eigenvalues_alone_calculate_as_a_tensor_and_several_results_do_not(make):
+    matrix, array = make((3, 3))
+    values, expected = matrix.eig(), np.sort_complex(np.linalg.eigvals(array))
+    assert_is(values * 2, 2 * expected)
+    assert_is(2 * values - values / 4, 1.75 * expected)
+    assert_is(values + values, 2 * expected)
+    assert_is(1j + abs(values) + -values, 1j + abs(expected) - expected)
+    assert_is(1 - values, 1 - expected)
+    assert Tensor(expected) == values == Tensor(expected)
+    assert (values != expected, values != 2 * expected) == (False, True)
+    for misuse in (lambda qr: qr * 2, lambda qr: qr + qr, Tensor, Tensor().assign):
+        with pytest.raises(TypeError, match="pick one first"):
+            misuse(matrix.QRTensor())
 
 
 def test_a_degenerate_hermitian_matrix_gets_orthonormal_vectors():

@@ -17,12 +17,15 @@ def test_a_serial_program_is_a_run_of_one_rank():
     tensor, result = Tensor([1.0, 2.0]), Tensor()
     classic.BCAST_Tensor(tensor, 0)
     classic.MPI_SUM_Tensor(tensor)
+    classic.ALLREDUCE_Tensor(tensor, "max")
     classic.sent_Tensor(tensor, result, 0, 0)
     assert tensor == result == [1, 2]
     with pytest.raises(ValueError, match="no rank 1"):
         classic.BCAST_Tensor(tensor, 1)
     with pytest.raises(TypeError, match="communicator"):
         classic.BCAST_Tensor(tensor, 0, 0)
+    with pytest.raises(TypeError, match="result may be T itself"):
+        classic.REDUCE_Tensor(tensor, "sum", 0)
 
 
 def test_three_ranks(device):
@@ -72,6 +75,11 @@ def on_each_rank(device):
     assert received == ([6, -3] if rank == 2 else [6, 0])
     classic.MPI_SUM_Tensor(own, comm=MPI.COMM_WORLD.Split(rank % 2))
     assert own == ([2, -1] if rank == 1 else [4, -2])
+    largest, smallest, product = (Tensor(rank + 1) for _ in range(3))
+    classic.MPI_MAX_Tensor(largest, MPI.COMM_WORLD.Split(rank // 2))
+    classic.ALLREDUCE_Tensor(smallest, "min", MPI.COMM_WORLD.Split(rank > 0))
+    classic.ALLREDUCE_Tensor(product, MPI.PROD)
+    assert (largest, smallest, product) == (max(rank + 1, 2), min(rank + 1, 2), 6)
 
     with pytest.raises(tn.LegError, match=r"rank 2 has real\(kind=8\) \[3, 2\]"):
         classic.MPI_SUM_Tensor(Tensor(np.ones((3, 2) if rank == 2 else (2, 3))))

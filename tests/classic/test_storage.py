@@ -36,6 +36,23 @@ def test_every_spelling_of_every_type(code, dtype, spellings, device):
             assert tensor.device == ("cpu" if dtype == "str" else device)
 
 
+@pytest.mark.parametrize(("code", "dtype", "_"), SPELLINGS)
+def test_a_type_can_be_given_by_its_code(code, dtype, _):
+    pinned = Tensor()
+    pinned.setType(code)
+    pinned.allocate([2])
+    for tensor in (pinned, generate([2], code), zeroTen([2], np.int32(code))):
+        assert tensor.numpy().dtype.type is np.dtype(dtype).type
+
+
+def test_what_is_no_type_is_refused():
+    for code in (0, 8):
+        with pytest.raises(tn.DTypeError, match="from 1 to 7"):
+            Tensor().setType(code)
+    with pytest.raises(TypeError, match="setName"):
+        Tensor([1.0], ["A.x"])
+
+
 def test_a_pinned_type_converts_and_a_dynamic_one_follows(make):
     source, array = make((2, 3), "A", "float64")
     target = Tensor(datatype="integer")
@@ -222,6 +239,19 @@ def test_an_empty_tensor_says_so():
             use(Tensor())
     with pytest.raises(tn.LegError, match="size 1 or more"):
         generate([2, 0])
+
+
+def test_one_read_does_not_convert_the_next(tmp_path):
+    path, tensor = tmp_path / "tensors.txt", Tensor()
+    tn.write_tnsp(path, [Tensor(value) for value in (1, 2.5, 0.5 + 1j, 3.5, 4)])
+    with path.open() as unit:
+        for expected in (1, 2.5, 0.5 + 1j, 3.5):
+            tensor.read(unit)
+            assert_is(tensor, [expected])
+        assert tensor.assign(7).getType() == 3
+        tensor.setType("double")
+        tensor.read(unit)
+    assert (tensor.getType(), tensor.di(1)) == (3, 4)
 
 
 def test_files_are_read_one_tensor_after_another(make, tmp_path, capsys):

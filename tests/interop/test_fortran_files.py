@@ -261,3 +261,10 @@ def test_nothing_is_allocated_on_the_word_of_the_header(count, read):
             read(text)
 
     assert traced_peak(refused)[1] < 1e6
+
+
+def test_one_long_string_cannot_widen_all_the_others(read):
+    text = MATRIX.replace("real(kind=8)", "character")
+    assert read(text.replace("2.5", "x" * 100))[0].numpy()[1, 0] == "x" * 100
+    with pytest.raises(tn.TNSPFileError, match="line 11: expected a string of at most 100"):
+        read(text.replace("2.5", "x" * 101))

@@ -1,8 +1,8 @@
 """Operators, comparisons and products. They go by position, unless legs are listed by name."""
 
+import operator
 from collections.abc import Callable
 from numbers import Number
-from operator import add, ge, gt, le, lt, sub
 from typing import Any, Self
 
 import numpy as np
@@ -18,20 +18,32 @@ from tnsp_gpu.tensor.legs import Legs
 
 EQUALITY_TOLERANCE = 5e-8
 """The original's, which is absolute."""
+_REFLECTED = {
+    "add": "__radd__",
+    "subtract": "__rsub__",
+    "multiply": "__rmul__",
+    "divide": "__rtruediv__",
+    "equal": "__eq__",
+    "not_equal": "__ne__",
+    "less": "__gt__",
+    "less_equal": "__ge__",
+    "greater": "__lt__",
+    "greater_equal": "__le__",
+}
+"""What NumPy calls an operator, and the method that answers it with the tensor on the right."""
 
 
 class Calculable(Divisible):
-    __array_ufunc__ = None  # so that `numpy_scalar * tensor` comes to __rmul__
     __hash__ = None  # type: ignore[assignment]
 
     def __add__(self, other: object) -> Self:
-        return self._elementwise(add, other)
+        return self._elementwise(operator.add, other)
 
     def __radd__(self, other: object) -> Self:
         return self + other
 
     def __sub__(self, other: object) -> Self:
-        return self._elementwise(sub, other)
+        return self._elementwise(operator.sub, other)
 
     def __rsub__(self, other: object) -> Self:
         return -self + other
@@ -49,6 +61,8 @@ class Calculable(Divisible):
 
     def __rmul__(self, other: object) -> Self:
         return self * other if _is_number(other) else self._operand(other) * self
+
+    __matmul__ = __mul__  # as the core spells it
 
     def __truediv__(self, other: Any) -> Self:
         divisor = other if _is_number(other) else self._operand(other)._scalar()
@@ -88,6 +102,21 @@ class Calculable(Divisible):
     def __itruediv__(self, other: Any) -> Self:
         return self.assign(self / other)
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """NumPy's numbers act as Python's do. Its arrays and functions see a copy on the host."""
+        is_operator = method == "__call__" and ufunc.__name__ in _REFLECTED
+        if is_operator and _is_number(inputs[0]) and not options:
+            return getattr(self, _REFLECTED[ufunc.__name__])(inputs[0])
+        if any(isinstance(target, Stored) for target in options.get("out", ())):
+            return NotImplemented
+        arrays = [x.numpy() if isinstance(x, Stored) else x for x in inputs]
+        if is_operator and ufunc is np.multiply and min(map(np.size, arrays)) > 1:
+            raise TypeError(
+                "array * tensor could mean two things: write Tensor(array) * tensor to contract, "
+                "or array * tensor.numpy() to go element by element"
+            )
+        return getattr(ufunc, method)(*arrays, **options)
+
     # Comparisons
 
     def __eq__(self, other: object) -> bool:
@@ -106,16 +135,24 @@ class Calculable(Divisible):
         return abs(self - other)._visible().max() <= EQUALITY_TOLERANCE
 
     def __lt__(self, other: object) -> bool:
-        return self._compared(lt, other)
+        return self._compared(operator.lt, other)
 
     def __le__(self, other: object) -> bool:
-        return self._compared(le, other)
+        return self._compared(operator.le, other)
 
     def __gt__(self, other: object) -> bool:
-        return self._compared(gt, other)
+        return self._compared(operator.gt, other)
 
     def __ge__(self, other: object) -> bool:
-        return self._compared(ge, other)
+        return self._compared(operator.ge, other)
+
+    def eq(self, other: object) -> bool:
+        return bool(self == other)
+
+    def ne(self, other: object) -> bool:
+        return not self.eq(other)
+
+    lt, le, gt, ge = __lt__, __le__, __gt__, __ge__
 
     def _compared(self, order: Callable[[Any, Any], Any], other: object) -> bool:
         """Single elements. Complex ones have an order only if they are real."""

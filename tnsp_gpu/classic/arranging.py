@@ -73,9 +73,8 @@ class Arrangeable(Named):
         ]
         if mode and not dropped:
             raise LegError(f"only a leg of size 1 can be dropped, not {leg!r} of {self._legs()}")
-        self._layout = tuple(self._layout[a] for a in self._other_axes(dropped)) or plain_layout(
-            (1,)
-        )
+        kept = tuple(self._layout[a] for a in self._other_axes(dropped))
+        self._layout = kept or plain_layout((1,))
 
     def RNdim(self) -> None:
         self.killLeg()
@@ -108,7 +107,7 @@ class Arrangeable(Named):
         """The complex conjugate."""
         return self._derived(self._visible().conj())
 
-    conjg = con
+    conjg = conj = con
 
     def T(self) -> Self:
         """The transpose of a matrix."""

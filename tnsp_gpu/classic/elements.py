@@ -8,10 +8,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from tnsp_gpu.classic.arranging import Arrangeable
-from tnsp_gpu.classic.values import ascending, classic_dtype, converted, drawn, reshaped
+from tnsp_gpu.classic.values import Datatype, ascending, classic_dtype, converted, drawn, reshaped
 from tnsp_gpu.tensor import LegError, identity, zeros
 from tnsp_gpu.tensor import Tensor as Core
-from tnsp_gpu.tensor.dtypes import DTypeLike, joint_dtype
+from tnsp_gpu.tensor.dtypes import joint_dtype
 
 Position: TypeAlias = int | Sequence[int]
 """An index for each leg, or one number that counts all elements in column-major order."""
@@ -90,7 +90,7 @@ class Addressable(Arrangeable):
         self._overwrite(drawn(values.shape, bounds, values.dtype, values.device))
 
     def eye(
-        self, rows: int | None = None, columns: int | None = None, datatype: DTypeLike | None = None
+        self, rows: int | None = None, columns: int | None = None, datatype: Datatype | None = None
     ) -> None:
         """Overwrite this matrix with the identity, or become one of the given size."""
         if rows is not None:

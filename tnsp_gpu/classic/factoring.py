@@ -8,7 +8,8 @@ import numpy as np
 
 from tnsp_gpu.classic.layout import plain_layout, with_names
 from tnsp_gpu.classic.reductions import Reducible
-from tnsp_gpu.classic.storage import Results, Stored
+from tnsp_gpu.classic.results import Results
+from tnsp_gpu.classic.storage import Stored
 from tnsp_gpu.classic.values import ascending, reshaped
 from tnsp_gpu.tensor import LegError, eig, eigh, lq, qr, svd
 from tnsp_gpu.tensor import Tensor as Core

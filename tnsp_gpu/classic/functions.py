@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
-from tnsp_gpu.classic.storage import Results
+from tnsp_gpu.classic.results import Results
 from tnsp_gpu.classic.tensor import Tensor
-from tnsp_gpu.classic.values import checked_shape, drawn
+from tnsp_gpu.classic.values import Datatype, checked_shape, drawn
 from tnsp_gpu.physics import spin_operator
 from tnsp_gpu.tensor import creation, functions
-from tnsp_gpu.tensor.dtypes import DTypeLike
 from tnsp_gpu.tensor.legs import Legs
 
 
@@ -39,7 +38,7 @@ def contract(
 def generate(
     shape: int | Iterable[int],
     bounds: Any = None,
-    datatype: DTypeLike | None = None,
+    datatype: Datatype | None = None,
     *,
     device: str | None = None,
 ) -> Tensor:
@@ -55,7 +54,7 @@ def generate(
 
 
 def zeroTen(
-    shape: int | Iterable[int] = 1, datatype: DTypeLike | None = None, *, device: str | None = None
+    shape: int | Iterable[int] = 1, datatype: Datatype | None = None, *, device: str | None = None
 ) -> Tensor:
     result = Tensor(device=device)
     result.allocate(shape, datatype)
@@ -65,7 +64,7 @@ def zeroTen(
 def eye(
     rows: object,
     columns: int | None = None,
-    datatype: DTypeLike | None = None,
+    datatype: Datatype | None = None,
     *,
     device: str | None = None,
 ) -> Tensor:

@@ -7,7 +7,6 @@ from typing import Any
 
 from tnsp_gpu.backend.ranks import Ranks, ranks_of
 from tnsp_gpu.classic.tensor import Tensor
-from tnsp_gpu.classic.textfile.record import Record
 from tnsp_gpu.spelling import choose
 from tnsp_gpu.tensor import DTypeError, LegError
 from tnsp_gpu.tensor import Tensor as Core
@@ -20,7 +19,7 @@ def BCAST_Tensor(tensor: Tensor, root: int = 0, comm: Any = None) -> None:
     ranks = _ranks(comm, root)
     record = ranks.broadcast(tensor._record() if ranks.rank == root else None, root)
     if record is not None and ranks.rank != root:
-        _receive(tensor, record)
+        tensor._restore(record)
 
 
 def MPI_send_Tensor(
@@ -33,30 +32,35 @@ def MPI_send_Tensor(
     elif ranks.rank == sender:
         ranks.send(source._record(), receiver)
     elif ranks.rank == receiver:
-        _receive(target, ranks.receive(sender))
+        target._restore(ranks.receive(sender))
 
 
 sent_Tensor = MPI_send_Tensor
 
 
-def MPI_SUM_Tensor(tensor: Tensor, result: Tensor | None = None, comm: Any = None) -> None:
-    """The sum over all ranks, on every rank: in `result`, or else in place."""
-    ALLREDUCE_Tensor(tensor, result, "sum", comm)
+def MPI_SUM_Tensor(tensor: Tensor, result: Any = None, comm: Any = None) -> None:
+    """`(T[, result][, comm])`: the sum over all ranks, on every rank, by default in place."""
+    _allreduce("sum", tensor, result, comm)
 
 
-def MPI_MAX_Tensor(tensor: Tensor, result: Tensor | None = None, comm: Any = None) -> None:
-    ALLREDUCE_Tensor(tensor, result, "max", comm)
+def MPI_MAX_Tensor(tensor: Tensor, result: Any = None, comm: Any = None) -> None:
+    _allreduce("max", tensor, result, comm)
 
 
-def MPI_MIN_Tensor(tensor: Tensor, result: Tensor | None = None, comm: Any = None) -> None:
-    ALLREDUCE_Tensor(tensor, result, "min", comm)
+def MPI_MIN_Tensor(tensor: Tensor, result: Any = None, comm: Any = None) -> None:
+    _allreduce("min", tensor, result, comm)
 
 
 def ALLREDUCE_Tensor(
-    tensor: Tensor, result: Tensor | None = None, operation: Any = "sum", comm: Any = None
+    tensor: Tensor, result: Any = None, operation: Any = None, comm: Any = None
 ) -> None:
-    """`operation` is "sum", "max", "min" or one of mpi4py's, and goes element by element."""
-    _store(_combined(tensor, operation, _ranks(comm)), tensor, result)
+    """`(T[, result][, operation[, comm]])`, element by element.
+
+    `operation` is "sum" (the default), "max", "min" or one of mpi4py's.
+    """
+    if not isinstance(result, Tensor | None):
+        result, operation, comm = None, result, operation if comm is None else comm
+    _allreduce("sum" if operation is None else operation, tensor, result, comm)
 
 
 def REDUCE_Tensor(
@@ -67,10 +71,18 @@ def REDUCE_Tensor(
     comm: Any = None,
 ) -> None:
     """As `ALLREDUCE_Tensor`, but only rank `root` gets the result."""
+    if not isinstance(result, Tensor | None):
+        raise TypeError("REDUCE_Tensor takes (T, result, operation, root); result may be T itself")
     ranks = _ranks(comm, root)
     values = _combined(tensor, operation, ranks)
     if ranks.rank == root:
         _store(values, tensor, result)
+
+
+def _allreduce(operation: Any, tensor: Tensor, result: Any, comm: Any) -> None:
+    if not isinstance(result, Tensor | None):
+        result, comm = None, result
+    _store(_combined(tensor, operation, _ranks(comm)), tensor, result)
 
 
 def _ranks(comm: Any, *named: int) -> Ranks:
@@ -79,13 +91,6 @@ def _ranks(comm: Any, *named: int) -> Ranks:
         if not 0 <= rank < ranks.size:
             raise ValueError(f"there is no rank {rank}: they count from 0 to {ranks.size - 1}")
     return ranks
-
-
-def _receive(tensor: Tensor, record: Record) -> None:
-    if record.values is None:
-        tensor.empty()
-    else:
-        tensor._hold(Core(record.values, device=tensor._place), record.layout)
 
 
 def _combined(tensor: Tensor, operation: Any, ranks: Ranks) -> Core:

@@ -17,19 +17,21 @@ from tnsp_gpu.classic.layout import (
     plain_layout,
     shape_of,
 )
+from tnsp_gpu.classic.results import Results
 from tnsp_gpu.classic.settings import get_device
-from tnsp_gpu.classic.textfile.record import LONGEST_STRING, TYPE_NAMES, type_name
+from tnsp_gpu.classic.textfile.record import LONGEST_STRING, type_name
 from tnsp_gpu.classic.values import (
     DEFAULT_TYPE,
+    Datatype,
     checked_shape,
     classic_dtype,
     column_major_copy,
     converted,
     reshaped,
+    type_code,
 )
 from tnsp_gpu.tensor import LegError, zeros
 from tnsp_gpu.tensor import Tensor as Core
-from tnsp_gpu.tensor.dtypes import DTypeLike
 from tnsp_gpu.tensor.legs import Shape
 
 _PRINTED_ELEMENTS = 64
@@ -48,13 +50,16 @@ class Stored:
     _dtype: DType | None = None
     _device: str | None = None
     _is_static = False
+    _is_pinned_by_file = False
     _owns_memory = False
 
     def __init__(
-        self, value: object = None, datatype: DTypeLike | None = None, *, device: str | None = None
+        self, value: object = None, datatype: Datatype | None = None, *, device: str | None = None
     ) -> None:
         """Empty, or a copy of a number, array or tensor. A `datatype` is pinned."""
         self._device = device and get_backend(device).device
+        if isinstance(datatype, list | tuple):
+            raise TypeError(f"the second argument is a data type; give {datatype} to setName")
         if datatype is not None:
             self.setType(datatype)
         if value is not None:
@@ -72,24 +77,25 @@ class Stored:
             self._hold(source._detached(source._values), source._layout)
         return self
 
-    def setType(self, datatype: DTypeLike) -> None:
+    def setType(self, datatype: Datatype) -> None:
         """Pin the type, and convert any values to it."""
         dtype = classic_dtype(datatype)
         values = self._values
         if values is not None and classic_dtype(values.dtype) != dtype:
             self._values, self._owns_memory = self._detached(converted(values, dtype)), False
-        self._dtype, self._is_static = dtype, True
+        self._dtype = dtype
+        self.static()
 
     def static(self) -> None:
         """Pin the present type, or else the next."""
-        self._is_static = True
+        self._is_static, self._is_pinned_by_file = True, False
 
     def Dynamic(self) -> None:
         """Take the type of whatever is assigned from now on."""
         self._is_static = False
 
     def allocate(
-        self, shape: "int | Iterable[int] | Stored", datatype: DTypeLike | None = None
+        self, shape: "int | Iterable[int] | Stored", datatype: Datatype | None = None
     ) -> None:
         """Zeros, without names. A pinned type beats `datatype`, which beats the present type."""
         if isinstance(shape, Stored):
@@ -118,9 +124,7 @@ class Stored:
 
     def getType(self) -> int:
         """1 to 7: integer, real, double, complex, double complex, logical, character; else 0."""
-        return (
-            0 if self._dtype is None else list(TYPE_NAMES.values()).index(self.getclassType()) + 1
-        )
+        return 0 if self._dtype is None else type_code(self._dtype)
 
     def getclassType(self) -> str:
         return "" if self._dtype is None else type_name(self._dtype)
@@ -216,7 +220,7 @@ class Stored:
     def _flat(self) -> Core:
         return reshaped(self._visible(), (self.getTotalData(),))
 
-    def _type_for(self, datatype: DTypeLike | None) -> DType:
+    def _type_for(self, datatype: Datatype | None) -> DType:
         asked = DEFAULT_TYPE if datatype is None else classic_dtype(datatype)
         keeps_own = self._is_static or datatype is None
         return self._dtype if keeps_own and self._dtype is not None else asked
@@ -249,8 +253,8 @@ class Stored:
 
     def _operand(self, value: object) -> Self:
         """A classic tensor as it is, or else a copy. Host arrays come to this device."""
-        if isinstance(value, Results) and len(value) == 1:
-            value = value[0]
+        if isinstance(value, Results):
+            value = value._only()
         if isinstance(value, Stored):
             return value  # type: ignore[return-value]
         values = Core(value)
@@ -259,22 +263,3 @@ class Stored:
         if values.dtype == np.int64 and self._is_static and self._dtype is not None:
             values = converted(values, self._dtype)  # which may hold more than 32 bits do
         return self._derived(column_major_copy(values) if values.size else None, layout_of(values))
-
-
-class Results(tuple[Any, ...]):
-    """Fortran's array of tensors: `SVD(2)` counts from 1, and unpacking works as for any tuple.
-
-    An array of one tensor also stands in for that tensor.
-    """
-
-    __slots__ = ()
-
-    def __call__(self, position: int) -> Any:
-        if not 1 <= position <= len(self):
-            raise IndexError(f"these results count from 1 to {len(self)}, not {position}")
-        return self[position - 1]
-
-    def __getattr__(self, name: str) -> Any:
-        if len(self) != 1 or (name.startswith("_") and name != "__array__"):
-            raise AttributeError(f"{len(self)} results have no attribute {name!r}; pick one first")
-        return getattr(self[0], name)

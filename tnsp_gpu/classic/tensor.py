@@ -1,4 +1,8 @@
-"""The classic tensor: all of its layers, and on top of them its input and output."""
+"""The classic tensor, and its input and output.
+
+Its other methods come from a chain of base classes, one to a file, each built on those before:
+storage, naming, arranging, elements, parts, arithmetic, reductions, factoring.
+"""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -35,14 +39,17 @@ class Tensor(Factorable):
     writeinfo = write
 
     def read(self, unit: Unit) -> None:
-        """The next tensor of the file. Its type is then pinned, unless another was."""
+        """The next tensor of the file, in the type that the program pinned or else in its own.
+
+        That own type is then pinned for assignments, but does not convert the next `read`.
+        """
         with _lines(unit) as lines:
             record = read_record(lines)
-        if record.values is None:
-            self.empty()
-        else:
-            self._hold(Core(record.values, device=self._place), record.layout)
-            self.static()
+        if self._is_pinned_by_file and record.values is not None:
+            self.Dynamic()
+        self._restore(record)
+        if self.getFlag() and not self._is_static:
+            self._is_static = self._is_pinned_by_file = True
 
     def writedata(self, unit: Unit) -> None:
         """The values alone, column-major. Imaginary parts follow on a second line."""
@@ -80,6 +87,12 @@ class Tensor(Factorable):
         return Record(
             self.numpy() if self.getFlag() else None, self._layout, title, self._is_static
         )
+
+    def _restore(self, record: Record) -> None:
+        if record.values is None:
+            self.empty()
+        else:
+            self._hold(Core(record.values, device=self._place), record.layout)
 
 
 def _write(unit: Unit, text: Iterable[str]) -> None:

@@ -3,19 +3,21 @@
 from collections.abc import Iterable
 from functools import cache
 from operator import index
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from tnsp_gpu.backend import DType
 from tnsp_gpu.classic.settings import generator, get_device
-from tnsp_gpu.classic.textfile.record import INTEGERS, type_name
+from tnsp_gpu.classic.textfile.record import INTEGERS, TYPE_NAMES, type_name
 from tnsp_gpu.tensor import DTypeError, LegError
 from tnsp_gpu.tensor import Tensor as Core
 from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype, resolve_dtype
 from tnsp_gpu.tensor.legs import Shape
 from tnsp_gpu.tensor.sampling import uniform
 
+Datatype: TypeAlias = DTypeLike | int
+"""A spelling of a type, or its code as `getType` gives it."""
 DEFAULT_TYPE = np.dtype(np.complex128)
 
 
@@ -49,10 +51,17 @@ def checked_shape(shape: int | Iterable[int]) -> Shape:
 
 
 @cache
-def classic_dtype(spelling: DTypeLike) -> DType:
+def classic_dtype(datatype: Datatype) -> DType:
     """One of the original's seven types."""
-    dtype = resolve_dtype(spelling)
-    return np.dtype({"i": "int32", "U": "str"}.get(dtype.kind, dtype.name))
+    if not isinstance(datatype, int | np.integer):
+        datatype = type_code(resolve_dtype(datatype))
+    if not 1 <= datatype <= len(TYPE_NAMES):
+        raise DTypeError(f"type codes run from 1 to {len(TYPE_NAMES)}, not {datatype}")
+    return np.dtype(list(TYPE_NAMES)[datatype - 1])
+
+
+def type_code(dtype: DType) -> int:
+    return list(TYPE_NAMES.values()).index(type_name(dtype)) + 1
 
 
 def converted(values: Core, dtype: DType) -> Core:

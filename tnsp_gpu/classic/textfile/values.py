@@ -26,7 +26,7 @@ _BATCH = 1 << 14
 def parsed(batches: Iterable[list[str]], dtype: DType, lines: Lines) -> NDArray[Any]:
     """A vector of any type but complex. It grows with the words that are really there."""
     if dtype.kind == "U":
-        return np.array([text(word, lines) for batch in batches for word in batch], dtype)
+        return np.array([_string(word, lines) for batch in batches for word in batch], dtype)
     values: array[Any] = array("b" if dtype.kind == "b" else dtype.char)
     for batch in batches:
         if dtype.kind == "f":
@@ -42,6 +42,12 @@ def text(word: str, lines: Lines) -> str:
     if "\ufffd" in word or "\0" in word:
         raise lines.error(f"{word[:60]!r} is not UTF-8 text; save the file in that encoding")
     return word
+
+
+def _string(word: str, lines: Lines) -> str:
+    if len(word) > LONGEST_STRING:  # an array gives every string the room of the longest
+        raise lines.unexpected(word, f"a string of at most {LONGEST_STRING} characters")
+    return text(word, lines)
 
 
 def integer(word: str, lines: Lines) -> int:
