@@ -81,7 +81,7 @@ def test_optimised_tensors(j2, bond_dim, chi, gauged, device):
 
 
 @needs_published_states
-@pytest.mark.parametrize(("j2", "bond_dim", "chi"), [(0, 5, 50), (0.5, 4, 32)])
+@pytest.mark.parametrize(("j2", "bond_dim", "chi"), [(0, 5, 50), (0.5, 4, 64)])
 def test_gauges_leave_the_slowly_converging_tensors_at_the_same_fixed_point(
     j2, bond_dim, chi, device
 ):

@@ -8,6 +8,7 @@ import numpy as np
 
 from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.cost import StateShape
+from tnsp_gpu.peps.grid import even_slices
 from tnsp_gpu.peps.layer import Update
 from tnsp_gpu.peps.slots import assign_slots
 from tnsp_gpu.peps.splitting import split
@@ -17,7 +18,7 @@ from tnsp_gpu.physics.colouring import colour
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor
 
-_JOINED_AT_ONCE = 1 << 16  # elements; beyond this, one side at a time takes half the memory
+_SMALL = 1 << 16  # elements; a tensor up to this size is not worth making in parts
 _NEAR = ("k0", "k1")  # the middle site's legs towards the first end and the last
 
 
@@ -134,7 +135,7 @@ class PathLayer:
         # What stands between an end's R and the middle site: its half of the gate, and 1/λ.
         links = gates * self.inverse_weights(stack)
         arms = contract(factors, links, output=("bond", "q", "P", "k", "term"))
-        beyond = self._beyond(centre, arms)
+        beyond = self._beyond(centre, arms, max(stack.sites.size, _SMALL))
         cut = split(contract(arms, beyond, output=("bond", "q", "P", "x")), ("q", "P"), bond_dim)
 
         width = {"new": stack.width}
@@ -162,8 +163,8 @@ class PathLayer:
         )
         return Update(stack, norms, cut.dropped)
 
-    def _beyond(self, centre: Tensor, arms: Tensor) -> Tensor:
-        """For each end, the R of the middle site with the opposite arm."""
+    def _beyond(self, centre: Tensor, arms: Tensor, room: int) -> Tensor:
+        """For each end, the R of the middle site with the opposite arm, in parts of size `room`."""
         towards = concatenate(
             (centre.rename({near: "near", far: "k"}) for near, far in (_NEAR, reversed(_NEAR))),
             "bond",
@@ -175,10 +176,11 @@ class PathLayer:
             factor = gram_factor(joined, ("m", "q", "P"), bond="x", batch="bond")
             return factor.rename({"near": "k"})
 
-        if centre.size * arms.size // (self._count * arms.dim("k") ** 2) <= _JOINED_AT_ONCE:
+        each = towards.size * arms.size // (2 * self._count * arms.dim("k")) ** 2
+        parts = [{"bond": part} for part in even_slices(2 * self._count, room // each)]
+        if len(parts) == 1:
             return reduced(towards, opposite)
-        halves = (reduced(towards.select(side), opposite.select(side)) for side in self.sides)
-        return concatenate(halves, "bond")
+        return concatenate((reduced(towards.select(p), opposite.select(p)) for p in parts), "bond")
 
     def _passed(self, middle: Tensor, maps: Tensor) -> Tensor:
         """The middle site between the maps of its two bonds, which the gate's index joins."""
@@ -207,7 +209,7 @@ def path_layers_cost(shape: StateShape, colours: list[list[Path]]) -> Cost:
     # Beside the three sites: the reduction of the ends or of what lies beyond a bond, the middle
     # site with the gate's index, or the writing into a new stack.
     count = max(map(len, colours), default=0)
-    joined = max(count * beyond, min(2 * count * beyond, _JOINED_AT_ONCE))
+    joined = max(beyond, min(2 * count * beyond, max(shape.lattice.site_count * site, _SMALL)))
     working = max(
         (3 + shape.is_complex) * joined + 2 * count * centre,
         2 * count * (3 + shape.is_complex) * site,

@@ -122,7 +122,7 @@ def _workload(shape: StateShape, request: Request, chi: int) -> _Workload:
         boundary_bytes += descent.made * shape.itemsize + 2 * rows * columns * _OBJECT_BYTES
 
     if len(sizes) == len(largest):
-        shapes = sum(task.shapes for task in tasks)
+        shapes = sum(task.shapes for task in tasks) // 3  # tasks share most of theirs
     else:
         shapes = sum(task.contractions for task in tasks)
     kinds_of_pair = 1 + sum(len({p.direction for p in sample.pairs(n)}) for n in request.ranges)
