@@ -85,13 +85,15 @@ def test_what_cutensor_refused_is_never_sent_again(new_card, standin, caplog):
     assert caplog.text.count("cuTENSOR refused") == 2
 
 
-def test_the_number_of_cutensor_plans_is_bounded(new_card, standin, monkeypatch):
-    monkeypatch.setattr("tnsp_gpu.backend.cuda.cutensor._MOST_PLANS", 2)
-    card = new_card(cutensor="always")
-    with standin.measure() as counts:
-        for side in (2, 3, 4, 5, 2):
+def test_cutensor_plans_are_bounded_and_half_are_for_large_tensors(new_card, standin, monkeypatch):
+    monkeypatch.setattr("tnsp_gpu.backend.cuda.cutensor._MOST_PLANS", 4)
+    monkeypatch.setattr("tnsp_gpu.backend.cuda.cutensor._LARGE_ELEMENTS", 100)
+    card, by_cublas = new_card(cutensor="always"), []
+    for side in (2, 3, 4, 10, 11, 12, 2, 10):
+        with standin.measure() as counts:
             square(card, np.ones((side, side)))
-    assert (counts.calls["cutensor contraction"], counts.calls["matmul"]) == (3, 2)
+        by_cublas += [side] * counts.calls["matmul"]
+    assert by_cublas == [4, 12]
 
 
 @pytest.mark.parametrize(

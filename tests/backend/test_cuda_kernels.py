@@ -16,8 +16,12 @@ def card(new_card, monkeypatch):
     return new_card(cutensor="off")
 
 
-@pytest.mark.parametrize("dtype", ["bool", "int32", "float64", "complex64", "complex128"])
-@pytest.mark.parametrize(("real_threads", "cases"), [(True, 3), (False, 60)])
+# A build for system threads takes seconds, and the barriers are the same for every type.
+@pytest.mark.parametrize(
+    ("dtype", "real_threads", "cases"),
+    [("float64", True, 3)]
+    + [(dtype, False, 60) for dtype in ("bool", "int32", "float64", "complex64", "complex128")],
+)
 def test_permutation(card, standin, dtype, real_threads, cases):
     generator = np.random.default_rng(6)
     shapes = [(33, 65), (2,) * 11, (5, 1, 40, 3, 7), (3, 70, 2), (4, 4, 4, 4, 4, 2)]
@@ -43,8 +47,11 @@ def test_too_many_axes_are_left_to_cupy(card, standin):
     assert counts.calls == {"copy": 1}
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
-@pytest.mark.parametrize("real_threads", [True, False])
+@pytest.mark.parametrize(
+    ("dtype", "real_threads"),
+    [("complex128", True)]
+    + [(dtype, False) for dtype in ("float32", "float64", "complex64", "complex128")],
+)
 @pytest.mark.parametrize(("count", "passes"), [(2, 1), (8, 1), (9, 2)])
 def test_scaling_takes_one_pass(card, standin, dtype, real_threads, count, passes):
     generator = np.random.default_rng(7)
@@ -68,6 +75,30 @@ def test_scaling_next_to_nothing(card, shape):
     array = card.full(shape, 1 + 2j, np.dtype(complex))
     expected = np.full(shape, (1 + 2j) ** 3)
     np.testing.assert_array_equal(card.scale(array, [array, array]).get(), expected, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape", "real_threads"),
+    [
+        ("complex128", (5, 40, 6), True),
+        ("float32", (5, 300, 3), False),
+        ("complex128", (1, 256, 256), False),
+    ],
+)
+def test_orthonormal_columns_are_those_of_qr(card, standin, dtype, shape, real_threads):
+    matrices = draw(np.random.default_rng(8), shape, dtype) + 99 * np.eye(*shape[1:], dtype=dtype)
+    q, r = np.linalg.qr(matrices)
+    with standin.configured(real_threads=real_threads), standin.measure() as counts:
+        found = card.orthonormalise(card.from_host(matrices))
+    assert counts.calls == {"kernel orthonormalise": 1}
+    expected = q * np.sign(r.diagonal(0, 1, 2).real)[:, None]
+    np.testing.assert_allclose(found.get(), expected, 0, 100 * np.finfo(dtype).eps, strict=True)
+
+
+@pytest.mark.parametrize("shape", [(0, 3, 2), (2, 0, 0)])
+def test_an_empty_stack_does_not_switch_the_kernel_off(card, shape):
+    assert card.orthonormalise(card.from_host(np.zeros(shape))).shape == shape
+    assert card.describe()["fallbacks"] == "none"
 
 
 def test_a_kernel_that_computes_wrongly_is_switched_off(new_card, monkeypatch, caplog):

@@ -13,11 +13,11 @@ except DeviceError as error:
 """
 DESCRIPTION = """
 import logging
-from tnsp_gpu.backend import get_backend
-from tnsp_gpu.backend.selftest import run_selftest
+from tnsp_gpu.backend import get_backend, selftest
 logging.basicConfig(level="INFO")
 card = get_backend("cuda")
-assert not any(outcome.problem for outcome in run_selftest(card))
+selftest.CHECKS = [(check, dtypes[-1:]) for check, dtypes in selftest.CHECKS]
+assert not any(outcome.problem for outcome in selftest.run_selftest(card))
 print(card.describe())
 """
 
@@ -90,7 +90,7 @@ def test_without_cupy_the_error_names_the_extras(python_with_standin):
         ({"TNSP_CUTENSOR": "0"}, "cuTENSOR is off", 0),
         ({"STANDIN_CAPABILITY": "70"}, "cuBLAS (cuTENSOR is not usable: CuTensorError", 1),
         ({"STANDIN_ABSENT": "pathfinder,nvmath"}, "nvmath-python would add", 0),
-        ({"STANDIN_ABSENT": "cutensor,nvrtc"}, "CuPy's copy", 3),
+        ({"STANDIN_ABSENT": "cutensor,nvrtc"}, "CuPy's copy", 4),
     ],
 )
 def test_a_partial_install_works_and_says_so_once(
@@ -113,6 +113,25 @@ moved = tn.Tensor([3.0, 4.0], "x", device="cuda").to("cuda:1")
 print(tn.Tensor(moved.data).device, moved.norm(), cupy.cuda.runtime.getDevice())
 """
     assert python_with_standin(script, STANDIN_DEVICES="2")[0] == "cuda:1 5.0 0"
+
+
+def test_a_rank_opens_no_card_but_its_own(python_with_standin):
+    script = """
+import standin.cards
+from tnsp_gpu.backend.devices import device_of_rank, get_backend, settle_on
+device = device_of_rank("cuda", "cuda:0", 3)
+settle_on(device)
+get_backend(device).synchronize()
+print(device, standin.cards.contexts)
+"""
+    assert python_with_standin(script, STANDIN_DEVICES="2")[0] == "cuda:1 {1}"
+
+
+def test_an_upload_keeps_its_order_in_memory(backend):
+    array = np.arange(24.0).reshape(2, 3, 4).transpose(1, 2, 0)
+    uploaded = backend.from_host(array)
+    assert uploaded.strides == array.strides
+    np.testing.assert_array_equal(backend.to_host(uploaded), array)
 
 
 def test_an_unwritable_home_gets_a_temporary_kernel_cache(python_with_standin, tmp_path):

@@ -28,7 +28,8 @@ def test_every_primitive_is_covered():
     spy = Spy()
     run_selftest(spy)
     methods = {name for name, value in vars(Backend).items() if callable(value) and name[0] != "_"}
-    assert {name for name in methods - spy.used if "memory" not in name} == {"synchronize"}
+    resources = {name for name in methods if "memory" in name} | {"synchronize", "workers"}
+    assert methods - spy.used == resources
 
 
 def test_each_kind_of_fault_is_caught_and_named():

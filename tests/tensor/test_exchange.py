@@ -47,6 +47,15 @@ def test_dlpack_alone_carries_a_tensor_both_ways(dtype, device):
     assert (source.numpy() == 1).all()
 
 
+def test_dlpack_gives_a_copy_on_request(device):
+    source = tn.ones(3, device=device)
+    copying = Foreign(source)
+    copying.__dlpack__ = lambda **request: source.__dlpack__(**request | {"copy": True})
+    tensor = tn.Tensor(copying)
+    source.data[...] = 0
+    assert_holds(tensor, np.ones(3), [None])
+
+
 def test_only_a_tensor_on_a_card_claims_to_be_there(device):
     tensor = tn.ones(3, device=device)
     assert tensor.__dlpack_device__()[0] == (1 if device == "cpu" else 2)

@@ -93,6 +93,18 @@ def device_of_rank(requested: str, chosen: str, local_rank: int) -> str:
     return names[(_card_index(chosen) + local_rank) % len(names)]
 
 
+def settle_on(device: str) -> None:
+    """Make a card this thread's current one for good, before it is opened.
+
+    Otherwise each call ends by switching back to card 0, which opens a context there. That takes
+    memory from the rank that uses card 0, or fails if the card admits only one process.
+    """
+    if device != "cpu":
+        from tnsp_gpu.backend.cuda.discovery import import_cupy
+
+        import_cupy().cuda.runtime.setDevice(_card_index(device))
+
+
 def ranks_per_device(requested: str, chosen: str, local_size: int) -> int:
     return sum(device_of_rank(requested, chosen, rank) == chosen for rank in range(local_size))
 

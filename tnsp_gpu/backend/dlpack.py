@@ -53,9 +53,10 @@ def adopted(data: Any) -> tuple[Backend, Array]:
 
 def capsule(backend: Backend, array: Array, request: Request) -> Any:
     """What `array.__dlpack__` gives, in a layout that every library takes."""
-    if any(stride < 0 for stride in array.strides):  # on these PyTorch aborts the process
-        if request.copy is False:
-            raise BufferError("a tensor with a reversed leg is handed over only as a copy")
+    is_reversed = any(stride < 0 for stride in array.strides)  # PyTorch would abort the process
+    if is_reversed and request.copy is False:
+        raise BufferError("a tensor with a reversed leg is handed over only as a copy")
+    if is_reversed or (request.copy and backend is not HOST):  # CuPy copies only to the host
         array, request = backend.copy(array), request._replace(copy=None)
     if backend is HOST:
         return array.__dlpack__(**request._asdict())

@@ -10,6 +10,9 @@ class DeviceError(ValueError):
 class NonFiniteError(ValueError):
     """A decomposition was given NaN or infinity."""
 
+    def __init__(self, message: str = "the input is not finite: it holds NaN or infinity") -> None:
+        super().__init__(message)
+
 
 class DecompositionError(np.linalg.LinAlgError):
     """A matrix is singular or not positive definite, or every driver failed on it."""

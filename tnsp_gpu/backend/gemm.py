@@ -62,8 +62,8 @@ def plan_gemm(spec: ContractionSpec) -> GemmPlan:
     swapped = prod(right.shape) > prod(left.shape)
     if swapped:
         left, right = right, left
-    sizes = dict(zip(left.modes + right.modes, left.shape + right.shape, strict=True))
-    left_strides, right_strides = _strides_by_mode(left), _strides_by_mode(right)
+    sizes = spec.sizes()
+    left_strides, right_strides = left.strides_by_mode(), right.strides_by_mode()
     summed = sizes.keys() - set(spec.output)
 
     choice = min(
@@ -89,13 +89,6 @@ def plan_gemm(spec: ContractionSpec) -> GemmPlan:
         result_axes=tuple(kept.index(m) for m in spec.output),
         multiplications=prod(sizes.values()),
     )
-
-
-def _strides_by_mode(operand: Operand) -> dict[int, int]:
-    """The strides of the modes larger than 1, outermost in memory first."""
-    axes = zip(operand.modes, operand.shape, operand.strides, strict=True)
-    strides = [(mode, stride) for mode, size, stride in axes if size > 1]
-    return dict(sorted(strides, key=lambda item: -abs(item[1])))
 
 
 def _volume(modes: Iterable[int], sizes: dict[int, int]) -> int:

@@ -47,6 +47,12 @@ class Operand(NamedTuple):
     shape: Shape
     strides: tuple[int, ...]
 
+    def strides_by_mode(self) -> dict[int, int]:
+        """Those of the modes larger than 1, outermost in memory first."""
+        axes = zip(self.modes, self.shape, self.strides, strict=True)
+        strides = [(mode, stride) for mode, size, stride in axes if size > 1]
+        return dict(sorted(strides, key=lambda item: -abs(item[1])))
+
 
 class ContractionSpec(NamedTuple):
     """A contraction of two arrays of one data type.
@@ -60,6 +66,17 @@ class ContractionSpec(NamedTuple):
     right: Operand
     output: tuple[int, ...]
     dtype: DType
+
+    def sizes(self) -> dict[int, int]:
+        """The size of each mode."""
+        modes, shape = self.left.modes + self.right.modes, self.left.shape + self.right.shape
+        return dict(zip(modes, shape, strict=True))
+
+    def result_shape(self) -> Shape:
+        return tuple(map(self.sizes().__getitem__, self.output))
+
+    def is_empty(self) -> bool:
+        return 0 in self.left.shape + self.right.shape
 
 
 Contraction: TypeAlias = Callable[[Array, Array], Array]
@@ -79,7 +96,7 @@ class Backend(Hashable, Protocol):
     # Making and moving data
 
     def from_host(self, array: NDArray[Any]) -> Array:
-        """The array on this device; the same memory if that is the host."""
+        """The array on this device, with its order in memory; on the host, the same memory."""
 
     def to_host(self, array: Array) -> NDArray[Any]:
         """The array on the host; the same memory if it is there already."""
@@ -96,7 +113,10 @@ class Backend(Hashable, Protocol):
         """A C-order reshape: a view if the strides allow, otherwise a copy."""
 
     def assign(self, target: Array, index: tuple[Any, ...], source: Array) -> None:
-        """`target[index] = source`, for slices and at most one array of distinct positions."""
+        """`target[index] = source`, for slices and at most one array of distinct positions.
+
+        The two sides must not partly overlap.
+        """
 
     def accumulate(self, target: Array, source: Array) -> None:
         """`target += source`."""

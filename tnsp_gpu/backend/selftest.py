@@ -94,7 +94,8 @@ def _relative_error(found: HostArray, expected: HostArray) -> float:
 
 
 def _transfer(s: Sample) -> Pairs:
-    for array in (s.draw(), s.draw(0, 2), s.draw(3, 4, 5)[::-1, 1:].T):
+    mixed = s.draw(3, 4, 5).transpose(1, 0, 2)
+    for array in (s.draw(), s.draw(0, 2), s.draw(3, 4, 5)[::-1, 1:].T, mixed):
         yield s.down(s.up(array)), array
         yield s.down(s.backend.astype(s.up(array), np.dtype(complex))), array.astype(complex)
     for value in (0, 1):
@@ -112,6 +113,10 @@ def _permutation(s: Sample) -> Pairs:
 def _indexing(s: Sample) -> Pairs:
     backend, array, part, positions = s.backend, s.draw(3, 5), s.draw(3, 2), np.array([4, 1])
     yield s.down(backend.take(s.up(array), s.up(positions), 1)), array[:, positions]
+    repeated = np.array([2, 0, 2, 2, 1])
+    yield s.down(backend.take(s.up(array)[:, 1], s.up(repeated), 0)), array[repeated, 1]
+    rows = backend.map(lambda row: s.up(array)[row][None], repeated.tolist() * 2)
+    yield s.down(backend.concatenate(rows, 0)), array[np.tile(repeated, 2)]  # CuPy fuses over 8
     yield s.down(backend.concatenate([s.up(array), s.up(part)], 1)), np.hstack([array, part])
     keys = np.round(array.real)
     order = backend.argsort(s.up(keys))
@@ -123,8 +128,10 @@ def _indexing(s: Sample) -> Pairs:
     target = backend.copy(s.up(array))
     backend.assign(target, (slice(None), s.up(positions)), s.up(part))
     backend.accumulate(target[:, 1:3], s.up(part))
+    backend.accumulate(backend.reshape(target, (15,))[::6], backend.full((), 2, s.dtype))
     array[:, positions] = part
     array[:, 1:3] += part
+    array[range(3), range(3)] += 2
     yield s.down(target), array
 
 
@@ -141,6 +148,19 @@ def _elementwise(s: Sample) -> Pairs:
         yield s.down(s.backend.binary(binary, 0.3, s.up(b))), getattr(np, binary)(0.3, b)
     mask = right.real > 0
     yield s.down(s.backend.where(s.up(mask), s.up(left), 2)), np.where(mask, left, 2)
+
+
+def _counting(s: Sample) -> Pairs:
+    """Integers and masks, with which a Markov chain picks and counts its moves."""
+    backend, array = s.backend, s.draw(4, 6)
+    operations: tuple[Binary, ...] = ("add", "multiply", "true_divide", "power", "greater")
+    for operation in operations:
+        yield s.down(backend.binary(operation, s.up(array), 2)), getattr(np, operation)(array, 2)
+    mask = backend.binary("greater", backend.unary("absolute", s.up(array)), 4)
+    yield s.down(backend.reduce("sum", mask, (0,))), np.sum(abs(array) > 4, 0)
+    yield s.down(backend.where(mask, s.up(array[0]), 0)), np.where(abs(array) > 4, array[0], 0)
+    yield _raises(ValueError, backend.binary, "power", s.up(array), -1)
+    yield _raises(ValueError, backend.binary, "power", 2, s.up(array))
 
 
 def _scale(s: Sample) -> Pairs:
@@ -228,7 +248,7 @@ def _qr(s: Sample) -> Pairs:
 
 
 def _orthonormalise(s: Sample) -> Pairs:
-    for shape in ((1, 5, 5), (19, 12, 5), (4, 40, 1)):
+    for shape in ((1, 5, 5), (19, 12, 5), (4, 40, 1), (4, 300, 35)):
         a = s.draw(*shape)
         q = s.down(s.backend.orthonormalise(s.up(a)))
         yield q @ (_adjoint(q) @ a), a
@@ -301,6 +321,7 @@ def _raises(
 CHECKS: tuple[tuple[Callable[[Sample], Pairs], tuple[str, ...]], ...] = (
     *((check, ("bool", *NUMERIC)) for check in (_transfer, _permutation)),
     *((check, NUMERIC) for check in (_indexing, _reduction, _scale, _contraction)),
+    (_counting, ("int32", "int64")),
     *((check, FLOATING) for check in (_elementwise, _norm, _svd, _qr, _eigh, _eig)),
     *((check, FLOATING) for check in (_orthonormalise, _cholesky, _solve, _expm, _refusals)),
 )

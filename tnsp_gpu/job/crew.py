@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from tnsp_gpu.backend import get_backend
-from tnsp_gpu.backend.devices import device_of_rank
+from tnsp_gpu.backend.devices import device_of_rank, settle_on
 from tnsp_gpu.backend.ranks import ALONE, Ranks, world
 from tnsp_gpu.job.methods.base import Resume, Work
 from tnsp_gpu.job.options import Options, applied
@@ -87,6 +87,7 @@ class Crew:
     def _serve(self, task: _Task) -> None:
         try:
             device = device_of_rank(self._options.device, task.device, self.ranks.local_rank)
+            settle_on(device)
             with applied(self._options, get_backend(device)), self.ranks.sharing_cores():
                 deque(task.work(task.state.to(device), self.ranks, task.resume), maxlen=0)
         except SamplingError:

@@ -47,6 +47,13 @@ def operand(value):
     return value if isinstance(value, _SCALARS) else contents(value)
 
 
+def _without_negative_powers(base, exponent):
+    """An integer to a negative power is no error: it is 0, unless the base is 1 or -1."""
+    if np.result_type(base, exponent).kind != "i" or np.all(exponent >= 0):
+        return base, exponent
+    return base * ((exponent >= 0) | (abs(base) == 1)), abs(exponent)
+
+
 class ufunc:
     def __init__(self, name):
         self.name, self._function = name, getattr(np, name)
@@ -55,8 +62,11 @@ class ufunc:
         if len(args) != self._function.nin:
             raise TypeError(f"Wrong number of arguments for {self.name!r}")
         target = None if out is None else contents(out)
+        operands = map(operand, args)
+        if self.name == "power":
+            operands = _without_negative_powers(*operands)
         with np.errstate(all="ignore"):
-            result = self._function(*map(operand, args), out=target, dtype=dtype, order="C")
+            result = self._function(*operands, out=target, dtype=dtype, order="C")
         record_launch(self.name)
         return allocated(result) if out is None else out
 
@@ -130,7 +140,7 @@ class ndarray:
     def __getitem__(self, index):
         index, gathers = self._index(index)
         if gathers:
-            return launched("take", contents(self)[index])
+            return launched("take", np.asarray(contents(self)[index], order="C"))
         return self._view(self._host[index])
 
     def __setitem__(self, index, value):
@@ -165,8 +175,10 @@ class ndarray:
         """In place of a capsule, an object that only the stand-in's `from_dlpack` opens."""
         if dl_device not in (None, self.__dlpack_device__()):
             raise BufferError("the stand-in exports to its own card only")
+        if copy:
+            raise BufferError("copy=True only supported for copy to CPU.")
         contents(self)  # the stream that must be waited for is the current card's
-        return SimpleNamespace(array=self.copy() if copy else self._view(self._host))
+        return SimpleNamespace(array=self._view(self._host))
 
     @property
     def __cuda_array_interface__(self):
@@ -200,7 +212,7 @@ class ndarray:
         return repr(self.get())
 
     def __reduce__(self):
-        return uploaded, (self.get(),)
+        return uploaded, (self.get(order="A"),)
 
     def __deepcopy__(self, memo):
         with self.device:

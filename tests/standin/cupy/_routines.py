@@ -11,10 +11,16 @@ __all__ = [
 ]  # fmt: skip
 
 
+def _in_c_order(name, host):
+    """NumPy's result follows the memory order of its operands, and CuPy's does not."""
+    return launched(name, np.asarray(host, order="C"))
+
+
 def asarray(a, dtype=None):
     if isinstance(a, ndarray):
         return a.astype(dtype or a.dtype, copy=False)
-    return uploaded(np.array(a, dtype))
+    in_columns = isinstance(a, np.ndarray) and a.flags.fnc
+    return uploaded(np.array(a, dtype, order="F" if in_columns else "C"))
 
 
 def asnumpy(a):
@@ -46,7 +52,7 @@ def eye(N, M=None, k=0, dtype=float):
 
 
 def tril(m, k=0):
-    return launched("tril", np.tril(contents(m), k))
+    return _in_c_order("tril", np.tril(contents(m), k))
 
 
 def broadcast_to(array, shape):
@@ -54,28 +60,28 @@ def broadcast_to(array, shape):
 
 
 def concatenate(tup, axis=0):
-    return launched("concatenate", np.concatenate([contents(part) for part in tup], axis))
+    return _in_c_order("concatenate", np.concatenate([contents(part) for part in tup], axis))
 
 
 def stack(tup, axis=0):
-    return launched("concatenate", np.stack([contents(part) for part in tup], axis))
+    return _in_c_order("concatenate", np.stack([contents(part) for part in tup], axis))
 
 
 def take(a, indices, axis=None):
-    return launched("take", np.take(contents(a), contents(indices), axis, mode="wrap"))
+    return _in_c_order("take", np.take(contents(a), contents(indices), axis, mode="wrap"))
 
 
 def take_along_axis(a, indices, axis):
     wrapped = contents(indices) % (a.shape[axis] or 1)
-    return launched("take", np.take_along_axis(contents(a), wrapped, axis))
+    return _in_c_order("take", np.take_along_axis(contents(a), wrapped, axis))
 
 
 def where(condition, x, y):
-    return launched("where", np.where(contents(condition), operand(x), operand(y)))
+    return _in_c_order("where", np.where(contents(condition), operand(x), operand(y)))
 
 
 def argsort(a, axis=-1):
-    return launched("argsort", np.argsort(contents(a), axis, kind="stable"))
+    return _in_c_order("argsort", np.argsort(contents(a), axis, kind="stable"))
 
 
 def matmul(x1, x2):
@@ -93,19 +99,19 @@ def matmul(x1, x2):
 
 def sum(a, axis=None, dtype=None, *, keepdims=False):
     with np.errstate(all="ignore"):
-        return launched("sum", contents(a).sum(axis, dtype, keepdims=keepdims))
+        return _in_c_order("sum", contents(a).sum(axis, dtype, keepdims=keepdims))
 
 
 def max(a, axis=None, *, keepdims=False):
-    return launched("max", contents(a).max(axis, keepdims=keepdims))
+    return _in_c_order("max", contents(a).max(axis, keepdims=keepdims))
 
 
 def min(a, axis=None, *, keepdims=False):
-    return launched("min", contents(a).min(axis, keepdims=keepdims))
+    return _in_c_order("min", contents(a).min(axis, keepdims=keepdims))
 
 
 def all(a, axis=None, *, keepdims=False):
-    return launched("all", contents(a).all(axis, keepdims=keepdims))
+    return _in_c_order("all", contents(a).all(axis, keepdims=keepdims))
 
 
 def ascontiguousarray(a):

@@ -31,6 +31,7 @@ class Pool:
 
 current = _Current()
 pools = defaultdict(Pool)
+contexts = set()  # the cards that were ever made current, which since CUDA 12 opens them
 
 
 def require_driver():

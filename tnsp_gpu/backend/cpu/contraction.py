@@ -23,11 +23,8 @@ _SHARED_MULTIPLICATIONS = 4_000_000  # less work does not repay waking a thread
 
 
 def plan_contraction(spec: ContractionSpec) -> Contraction:
-    operands = (spec.left, spec.right)
-    if any(0 in operand.shape for operand in operands):
-        sizes = {m: n for o in operands for m, n in zip(o.modes, o.shape, strict=True)}
-        shape = tuple(sizes[mode] for mode in spec.output)
-        return lambda left, right: np.zeros(shape, spec.dtype)
+    if spec.is_empty():
+        return lambda left, right: np.zeros(spec.result_shape(), spec.dtype)
     return direct.plan_contraction(spec, otherwise=_plan_with_blas)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend.cpu import recycling
 from tnsp_gpu.backend.cpu.permute import kernel_name
 from tnsp_gpu.backend.cpu.threads import thread_count
-from tnsp_gpu.backend.protocol import Contraction, ContractionSpec, Operand
+from tnsp_gpu.backend.protocol import Contraction, ContractionSpec
 
 _INSTRUCTION_SET = kernel_name()
 _SHARED_MULTIPLICATIONS = 1_000_000  # less work does not repay a second thread
@@ -32,8 +32,11 @@ def plan_contraction(
     # The smaller operand is the one that gets packed.
     swapped = prod(spec.right.shape) > prod(spec.left.shape)
     large, small = (spec.right, spec.left) if swapped else (spec.left, spec.right)
-    sizes = dict(zip(large.modes + small.modes, large.shape + small.shape, strict=True))
-    in_large, in_small = (_byte_strides(side, spec.dtype.itemsize) for side in (large, small))
+    sizes, dtype = spec.sizes(), spec.dtype
+    in_large, in_small = (
+        {mode: stride * dtype.itemsize for mode, stride in side.strides_by_mode().items()}
+        for side in (large, small)
+    )
     batch = [mode for mode in in_large if mode in in_small and mode in spec.output]
     rows = [mode for mode in in_large if mode not in in_small]
     inner = [mode for mode in in_large if mode not in spec.output]
@@ -45,7 +48,6 @@ def plan_contraction(
     def described(modes: list[int]) -> tuple[tuple[int, int, int], ...]:
         return tuple((sizes[m], in_large.get(m, 0), in_small.get(m, 0)) for m in modes)
 
-    dtype = spec.dtype
     plan = _native.plan_contraction(
         described(batch),
         described(rows),
@@ -81,10 +83,3 @@ def _suits_kernel(batch: int, rows: int, inner: int, columns: int) -> bool:
         return True
     few_long_sums = rows * columns < _TILE_ELEMENTS and inner > _LONG_SUM
     return not few_long_sums and 1 < min(rows, inner, columns) < _SQUARE_SIDE
-
-
-def _byte_strides(operand: Operand, itemsize: int) -> dict[int, int]:
-    """The strides of the modes larger than 1, outermost in memory first."""
-    axes = zip(operand.modes, operand.shape, operand.strides, strict=True)
-    strides = [(mode, stride * itemsize) for mode, size, stride in axes if size > 1]
-    return dict(sorted(strides, key=lambda item: -abs(item[1])))

@@ -73,7 +73,7 @@ def expm(matrices: Matrices) -> Matrices:
 
 def _require_finite(matrices: Matrices) -> None:
     if not np.isfinite(matrices).all():
-        raise NonFiniteError("the input is not finite: it holds NaN or infinity")
+        raise NonFiniteError
 
 
 def _factorise(

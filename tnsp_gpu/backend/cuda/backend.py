@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec
 
 import cupy
 import numpy as np
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend.cuda import report
 from tnsp_gpu.backend.cuda.contraction import plan_cublas
 from tnsp_gpu.backend.cuda.cutensor import CuTensor
+from tnsp_gpu.backend.cuda.drivers import all_true
 from tnsp_gpu.backend.cuda.expm import expm
 from tnsp_gpu.backend.cuda.kernels import Kernels
-from tnsp_gpu.backend.cuda.layouts import reshapes_in_place
+from tnsp_gpu.backend.cuda.layouts import memory_order, reshapes_in_place
 from tnsp_gpu.backend.cuda.linalg import Solvers
 from tnsp_gpu.backend.cuda.matrices import CUBLAS_TF32
 from tnsp_gpu.backend.cuda.memory import CardMemory, is_exhaustion
@@ -26,14 +27,14 @@ from tnsp_gpu.backend.protocol import (
     Contraction,
     ContractionSpec,
     DType,
+    Piece,
     Reduction,
+    Result,
     Shape,
     Unary,
 )
 
 Arguments = ParamSpec("Arguments")
-Piece = TypeVar("Piece")
-Result = TypeVar("Result")
 
 
 def _on_card(
@@ -96,7 +97,11 @@ class CudaBackend:
 
     @_on_card
     def from_host(self, array: NDArray[Any]) -> Array:
-        return cupy.asarray(array)
+        if array.flags.c_contiguous:
+            return cupy.asarray(array)
+        # CuPy would permute it on the host, and lose the order that decides how sums are rounded.
+        order, back = memory_order(array.strides)
+        return cupy.asarray(array.transpose(order)).transpose(back)
 
     @_on_card
     def to_host(self, array: Array) -> NDArray[Any]:
@@ -155,6 +160,8 @@ class CudaBackend:
 
     @_on_card
     def binary(self, operation: Binary, left: Array | complex, right: Array | complex) -> Array:
+        if operation == "power":
+            _require_integer_result(left, right)
         return getattr(cupy, operation)(left, right)
 
     @_on_card
@@ -199,11 +206,8 @@ class CudaBackend:
     # Contraction
 
     def plan_contraction(self, spec: ContractionSpec) -> Contraction:
-        operands = (spec.left, spec.right)
-        if any(0 in operand.shape for operand in operands):
-            sizes = {m: n for o in operands for m, n in zip(o.modes, o.shape, strict=True)}
-            shape = tuple(sizes[mode] for mode in spec.output)
-            return lambda left, right: self.full(shape, 0, spec.dtype)
+        if spec.is_empty():
+            return lambda left, right: self.full(spec.result_shape(), 0, spec.dtype)
 
         by_cublas = plan_cublas(spec, self.copy)
         by_cutensor = self._cutensor and self._cutensor.plan_contraction(spec, self.copy)
@@ -304,6 +308,14 @@ class CudaBackend:
             "tf32": " and ".join(tf32) or "off",
             "fallbacks": self._notices.summary(),
         }
+
+
+def _require_integer_result(base: Array | complex, exponent: Array | complex) -> None:
+    """NumPy refuses an integer to a negative power, where CuPy would give 0."""
+    if all(np.dtype(getattr(x, "dtype", type(x))).kind in "bi" for x in (base, exponent)):
+        allowed = exponent >= 0  # type: ignore[operator]
+        if not (allowed if isinstance(allowed, bool) else all_true(allowed)):
+            raise ValueError("Integers to negative integer powers are not allowed.")
 
 
 def _probe_cupy() -> None:

@@ -5,9 +5,9 @@ from math import prod
 from typing import Any
 
 import cupy
-import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend.cuda.layouts import phantom
 from tnsp_gpu.backend.gemm import GemmPlan, MatrixLayout, plan_gemm
 from tnsp_gpu.backend.protocol import Array, Contraction, ContractionSpec, Operand
 
@@ -37,7 +37,7 @@ def _suits_cupy(plan: GemmPlan, spec: ContractionSpec) -> bool:
     if len(plan.left.shape) == 2 or plan.left.shape[-1] == 1:
         return True
     operands = (spec.right, spec.left) if plan.swapped else (spec.left, spec.right)
-    left, right = map(_phantom, operands, (plan.left, plan.right))
+    left, right = map(_phantom_matrices, operands, (plan.left, plan.right))
     if _is_flipped(left):
         left, right = left.swapaxes(-1, -2), right.swapaxes(-1, -2)
     extra = left.size * plan.left.copied
@@ -46,12 +46,12 @@ def _suits_cupy(plan: GemmPlan, spec: ContractionSpec) -> bool:
     return left.flags.c_contiguous and extra <= left.size + right.size
 
 
-def _phantom(operand: Operand, layout: MatrixLayout) -> NDArray[Any]:
+def _phantom_matrices(operand: Operand, layout: MatrixLayout) -> NDArray[Any]:
     """An array that is never read, laid out as `_matrices` will give it."""
     if layout.copied:
         strides = [prod(layout.shape[axis + 1 :]) for axis in range(len(layout.shape))]
-        return np.lib.stride_tricks.as_strided(np.empty(1, np.uint8), layout.shape, strides)
-    whole = np.lib.stride_tricks.as_strided(np.empty(1, np.uint8), operand.shape, operand.strides)
+        return phantom(layout.shape, strides)
+    whole = phantom(operand.shape, operand.strides)
     return whole.transpose(layout.axes).reshape(layout.shape, copy=False)
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from tnsp_gpu.backend.cuda.memory import is_exhaustion
 from tnsp_gpu.backend.cuda.notices import Notices, brief
 from tnsp_gpu.backend.cuda.settings import Settings
-from tnsp_gpu.backend.protocol import Array, ContractionSpec, DType, Operand
+from tnsp_gpu.backend.protocol import Array, ContractionSpec, DType
 
-Modes = tuple[int, ...]
 Attempt = Callable[[Array, Array], "Array | None"]
 
 # Estimates of where the work repays a plan.
 _FEWEST_MULTIPLICATIONS = 1 << 16
 _FEWEST_PERMUTED = 1 << 14
+_LARGE_ELEMENTS = 1 << 20
 _MOST_ELEMENTS = (1 << 31) - 1  # some versions crash the process on larger tensors
 _MOST_PLANS = 8192  # CuPy never frees one
 
@@ -51,15 +51,16 @@ class CuTensor:
         self._probe()
 
     def plan_contraction(self, spec: ContractionSpec, copy: Callable[[Array], Array]) -> Attempt:
-        operands = (spec.left, spec.right)
-        sizes = {m: n for o in operands for m, n in zip(o.modes, o.shape, strict=True)}
-        left_modes, right_modes = (tuple(m for m in o.modes if sizes[m] > 1) for o in operands)
+        sizes = spec.sizes()
+        left_modes, right_modes = (
+            tuple(m for m in operand.modes if sizes[m] > 1) for operand in (spec.left, spec.right)
+        )
         # The result keeps its operands' order in memory, with the batch modes outermost.
-        in_memory = dict.fromkeys(_by_stride(spec.left) + _by_stride(spec.right))
+        in_memory = spec.left.strides_by_mode() | spec.right.strides_by_mode()
         kept = [m for m in in_memory if m in spec.output]
         kept.sort(key=lambda mode: not (mode in left_modes and mode in right_modes))
-        result_modes = tuple(m for m in kept if sizes[m] > 1)
-        result_shape = tuple(sizes[m] for m in result_modes)
+        result_modes, result_shape = tuple(kept), tuple(sizes[m] for m in kept)
+        kept += [m for m in spec.output if sizes[m] == 1]
         full_shape = tuple(sizes[m] for m in kept)
         axes = tuple(kept.index(m) for m in spec.output)
 
@@ -102,11 +103,17 @@ class CuTensor:
         worthwhile = self._takes_small_blocks or not small
         return worthwhile and dtype.kind in "fc" and elements <= _MOST_ELEMENTS
 
+    def _has_room(self, arrays: tuple[Array, ...]) -> bool:
+        """A growing bond passes through many small layouts before the large ones that count."""
+        is_large = max(array.size for array in arrays) >= _LARGE_ELEMENTS
+        return len(self._accepted) < (_MOST_PLANS if is_large else _MOST_PLANS // 2)
+
     def _attempt(
         self, operation: str, key: Hashable, run: Callable[..., Array], *arrays: Array
     ) -> "Array | None":
         # CuPy caches a null descriptor for what was refused, so that must never be sent again.
-        if not self._accepted.get(key, len(self._accepted) < _MOST_PLANS):
+        accepted = self._accepted.get(key)
+        if not (self._has_room(arrays) if accepted is None else accepted):
             return None
         try:
             result = run(*arrays)
@@ -141,11 +148,6 @@ class CuTensor:
             return  # a refusal is harmless, and is reported when it is met
         if not np.array_equal(permuted.get(), expected):
             raise RuntimeError("a test permutation came out wrong")
-
-
-def _by_stride(operand: Operand) -> Modes:
-    pairs = sorted(zip(operand.modes, operand.strides, strict=True), key=lambda p: -abs(p[1]))
-    return tuple(mode for mode, _ in pairs)
 
 
 def _squeezed(array: Array) -> Array:

@@ -66,7 +66,7 @@ def all_true(flags: Array) -> bool:
 
 def require_finite(flags: Array) -> None:
     if not all_true(flags):
-        raise NonFiniteError("the input is not finite: it holds NaN or infinity")
+        raise NonFiniteError
 
 
 def solve_checked(

@@ -21,7 +21,7 @@ def expm(matrices: Array) -> Array:
     halvings = cupy.ceil(cupy.log2(cupy.maximum(_growth_rate(exponents), 1)))[:, None, None]
     most = float(cupy.max(halvings).get())
     if not isfinite(most):
-        raise NonFiniteError("the input is not finite: it holds NaN or infinity")
+        raise NonFiniteError
     result = _taylor(exponents * cupy.power(0.5, halvings))
     for done in range(int(most)):
         result = cupy.where(halvings > done, cupy.matmul(result, result), result)

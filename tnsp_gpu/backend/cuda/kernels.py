@@ -13,6 +13,7 @@ from tnsp_gpu.backend.protocol import Array, DType, Shape
 
 _FEWEST_PERMUTED = 1 << 14  # an estimate: a smaller array is copied within the time of a launch
 _WARP, _BLOCK_THREADS = 32, 256
+_MOST_PER_BLOCK = 1 << 20  # an estimate: cuSOLVER, on the whole card, is faster on a larger matrix
 _MOST_BLOCKS = 1 << 16  # enough to fill any card; the kernels loop over the rest
 
 
@@ -33,19 +34,20 @@ class Kernels:
         if "scale" not in self.working or array.dtype.kind not in "fc" or not array.size:
             return None
         # Elements are visited in the array's order in memory, which the result keeps.
-        order = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
+        order, back = layouts.memory_order(array.strides)
         result = array.transpose(order)
         for start in range(0, len(factors), layouts.MAX_FACTORS):
             group = [f.transpose(order) for f in factors[start : start + layouts.MAX_FACTORS]]
             result = self._scaled(result, group)
             if result is None:
                 return None
-        return result.transpose([order.index(axis) for axis in range(array.ndim)])
+        return result.transpose(back)
 
     def orthonormalise(self, matrices: Array) -> "Array | None":
         """Of a contiguous stack."""
         count, rows, columns = matrices.shape
-        if "orthonormalise" not in self.working or columns > layouts.MAX_COLUMNS:
+        fits = columns <= layouts.MAX_COLUMNS and rows * columns <= _MOST_PER_BLOCK
+        if "orthonormalise" not in self.working or not fits:
             return None
         block = (min(-(-rows // _WARP) * _WARP, _BLOCK_THREADS),)
         return self._launch(
@@ -73,6 +75,8 @@ class Kernels:
         self, name: str, blocks: int, block: Shape, source: Array, *arguments: object
     ) -> "Array | None":
         target = cupy.empty(source.shape, source.dtype)
+        if not target.size:  # CUDA refuses an empty launch
+            return target
         key = (name, source.dtype)
         try:
             if key not in self._compiled:

@@ -94,11 +94,21 @@ def scaling_launch(
 
 
 @lru_cache(maxsize=4096)
+def memory_order(strides: Shape) -> tuple[Shape, Shape]:
+    """The axes from the outermost in memory, and the transposition that undoes that order."""
+    order = sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
+    return tuple(order), tuple(order.index(axis) for axis in range(len(strides)))
+
+
+def phantom(shape: Shape, strides: Sequence[int]) -> NDArray[Any]:
+    """A host array that is never read, on which NumPy answers questions about a layout."""
+    return np.lib.stride_tricks.as_strided(np.empty(1, np.uint8), shape, strides)
+
+
+@lru_cache(maxsize=4096)
 def reshapes_in_place(shape: Shape, strides: Shape, new_shape: Shape) -> bool:
-    """CuPy's reshape cannot be told not to copy, so NumPy is asked about an array never read."""
-    phantom = np.lib.stride_tricks.as_strided(np.empty(1, np.uint8), shape, strides)
     try:
-        phantom.reshape(new_shape, copy=False)
+        phantom(shape, strides).reshape(new_shape, copy=False)
     except ValueError:
         return False
     return True

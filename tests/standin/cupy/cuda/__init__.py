@@ -25,6 +25,7 @@ class Device:
 
     def __exit__(self, *args):
         cards.current.card = self._previous
+        cards.contexts.add(self._previous)
 
     def synchronize(self):
         record_synchronisation()

@@ -18,6 +18,7 @@ def setDevice(device):
     if not 0 <= device < getDeviceCount():
         raise CUDARuntimeError(101, "cudaErrorInvalidDevice")
     cards.current.card = device
+    cards.contexts.add(device)
 
 
 def getDeviceProperties(device):
