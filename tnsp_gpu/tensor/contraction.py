@@ -40,7 +40,10 @@ def contract(
 
 
 class ContractionCost(NamedTuple):
+    """What a contraction takes."""
+
     flops: int
+    """Real operations: 2 for each multiplication, or 8 for a complex one."""
     peak_bytes: int
     """With the result and without the operands. Above the limit if the network cannot fit."""
 
@@ -48,7 +51,7 @@ class ContractionCost(NamedTuple):
 def contraction_cost(
     operands: Sequence[Mapping[str, int]],
     *,
-    output: Iterable[str] | None = None,
+    output: str | Iterable[str] | None = None,
     dtype: DTypeLike = "float64",
     memory_limit: int | str | None = None,
 ) -> ContractionCost:
@@ -66,7 +69,7 @@ def contraction_cost(
     return ContractionCost(flops, schedule.peak * dtype.itemsize)
 
 
-def inner(left: Tensor, right: Tensor) -> complex:
+def inner(left: Tensor, right: Tensor, /) -> complex:
     """⟨left|right⟩ of two tensors with the same legs; a float if both are real."""
     require_tensors(left, right)
     same_legs((left.names, left.shape), (right.names, right.shape))

@@ -17,7 +17,7 @@ from tnsp_gpu.tensor.dtypes import (
     real_dtype,
 )
 from tnsp_gpu.tensor.execution import Plan, plan_network, run_network
-from tnsp_gpu.tensor.legs import Fusions, Leg, LegError, Legs, Names, find_axes, other_axes
+from tnsp_gpu.tensor.legs import Fusions, Leg, LegError, Legs, Names, as_legs, removed
 from tnsp_gpu.tensor.network import Pairs
 from tnsp_gpu.tensor.reshaping import Reshapable
 from tnsp_gpu.tensor.storage import NO_FUSIONS, require_tensors
@@ -43,22 +43,26 @@ class Tensor(Reshapable):
     # Element by element
 
     def conj(self) -> Self:
+        """The complex conjugate. Real data is not copied."""
         if self._data.dtype.kind != "c":
             return self._like(self._data, self._names, self._fusions)
         return self._unary("conjugate", self._data)
 
     @property
     def real(self) -> Self:
+        """The real part, as a view."""
         return self._like(self._data.real, self._names, self._fusions)
 
     @property
     def imag(self) -> Self:
+        """The imaginary part: a view of complex data, and otherwise zeros."""
         # CuPy would make the zeros of a real array on the current card, which may be another.
-        is_real = self.dtype.kind in "if"
+        is_real = self.dtype.kind != "c"
         data = self._backend.full(self.shape, 0, self.dtype) if is_real else self._data.imag
         return self._like(data, self._names, self._fusions)
 
     def sqrt(self) -> Self:
+        """The root of each element. That of a negative real number is NaN."""
         return self._unary("sqrt", self._as(floating_dtype(self.dtype)))
 
     def exp(self) -> Self:
@@ -66,6 +70,7 @@ class Tensor(Reshapable):
         return self._unary("exp", self._as(floating_dtype(self.dtype)))
 
     def log(self) -> Self:
+        """The natural logarithm of each element."""
         return self._unary("log", self._as(floating_dtype(self.dtype)))
 
     def __neg__(self) -> Self:
@@ -131,6 +136,10 @@ class Tensor(Reshapable):
         """The larger of the two at each element."""
         return self._binary("maximum", other)
 
+    def minimum(self, other: Operand) -> Self:
+        """The smaller of the two at each element."""
+        return self._binary("minimum", other)
+
     def where(self, mask: "Tensor", other: Operand = 0) -> Self:
         """This tensor where the bool tensor `mask` is true, and `other` elsewhere."""
         require_tensors(mask)
@@ -164,7 +173,7 @@ class Tensor(Reshapable):
         backend, data = self._backend, self._as(floating_dtype(self.dtype))
         if not data.size:
             return self._like(data, self._names)
-        axes = self._axes(legs)
+        axes, _ = self._removed(legs)
         if cutoff == 0:
             dropped = backend.binary("equal", data, 0)
         else:
@@ -192,23 +201,24 @@ class Tensor(Reshapable):
             rtol = max(map(epsilon, floating)) ** 0.5
         return (self - other).norm() <= atol + rtol * other.norm()
 
-    # Reductions: a Python number over all legs, and a tensor if legs are given
+    # Reductions
 
     @overload
     def norm(self) -> float: ...
     @overload
     def norm(self, legs: Legs) -> Self: ...
     def norm(self, legs: Legs | None = None) -> "Self | float":
-        """The 2-norm."""
-        axes = self._axes(legs)
-        result = self._without(axes, self._backend.norm(self._as(floating_dtype(self.dtype)), axes))
-        return float(result.item()) if legs is None else result
+        """The 2-norm: a number, or with `legs` a tensor over the other legs."""
+        axes, names = self._removed(legs)
+        data = self._backend.norm(self._as(floating_dtype(self._data.dtype)), axes)
+        return float(self._backend.to_host(data)) if legs is None else self._like(data, names)
 
     @overload
     def sum(self) -> Any: ...
     @overload
     def sum(self, legs: Legs) -> Self: ...
     def sum(self, legs: Legs | None = None) -> Any:
+        """The sum: a number, or with `legs` a tensor over the other legs."""
         return self._reduce("sum", legs)
 
     @overload
@@ -216,7 +226,7 @@ class Tensor(Reshapable):
     @overload
     def max(self, legs: Legs) -> Self: ...
     def max(self, legs: Legs | None = None) -> Any:
-        """The largest element; of complex data, the largest modulus."""
+        """The largest element, or modulus of complex data. `legs` is as in `sum`."""
         return (abs(self) if self.dtype.kind == "c" else self)._reduce("max", legs)
 
     @overload
@@ -224,7 +234,7 @@ class Tensor(Reshapable):
     @overload
     def min(self, legs: Legs) -> Self: ...
     def min(self, legs: Legs | None = None) -> Any:
-        """The smallest element; of complex data, the smallest modulus."""
+        """The smallest element, or modulus of complex data. `legs` is as in `sum`."""
         return (abs(self) if self.dtype.kind == "c" else self)._reduce("min", legs)
 
     # Contractions of one or two tensors
@@ -251,9 +261,10 @@ class Tensor(Reshapable):
 
     def _beside(self, dtype: DType) -> Array:
         """The data for arithmetic in `dtype`. Real data need not become complex for that."""
-        if dtype.kind == "c" and self._data.dtype.kind != "c":
-            dtype = real_dtype(dtype)
-        return self._as(dtype)
+        own = self._data.dtype
+        if own is dtype:
+            return self._data
+        return self._as(real_dtype(dtype) if dtype.kind == "c" and own.kind != "c" else dtype)
 
     def _mask(self) -> Array:
         if self.dtype.kind != "b":
@@ -267,18 +278,23 @@ class Tensor(Reshapable):
         own = self._data.dtype
         if isinstance(other, Tensor):
             dtype = common_dtype(own, other._data.dtype)
-            _require_order(operation, dtype.kind == "c")
+            if dtype.kind == "c":
+                _refuse_ordering(operation)
             return self._combine(operation, other, self._beside(dtype), other._beside(dtype))
         number = _python_number(other)
         kind = own.kind if own.kind == "b" else common_dtype(own).kind
-        _require_order(operation, kind == "c" or type(number) is complex)
+        if kind == "c" or type(number) is complex:
+            _refuse_ordering(operation)
         sides = (number, self._data) if reflected else (self._data, number)
         return self._like(self._backend.binary(operation, *sides), self._names, self._fusions)
 
     def _combine(self, operation: Binary, other: "Tensor", left: Array, right: Array) -> Self:
         self._require_same_device(other)
-        names, (first, second) = align((self._names, left.shape), (other._names, right.shape))
-        data = self._backend.binary(operation, first.view(left), second.view(right))
+        names = self._names
+        if names != other._names or left.shape != right.shape:
+            names, (first, second) = align((names, left.shape), (other._names, right.shape))
+            left, right = first.view(left), second.view(right)
+        data = self._backend.binary(operation, left, right)
         return self._like(data, names, self._fusions_with(other))
 
     def _aligned(
@@ -296,20 +312,21 @@ class Tensor(Reshapable):
                 fusions = {**other._fusions, **fusions}
         return fusions
 
-    def _axes(self, legs: Legs | None) -> tuple[int, ...]:
-        return tuple(range(self.ndim)) if legs is None else find_axes(self._names, self.shape, legs)
-
-    def _without(self, axes: tuple[int, ...], data: Array) -> Self:
-        return self._like(data, tuple([self._names[a] for a in other_axes(self.ndim, axes)]))
+    def _removed(self, legs: Legs | None) -> tuple[tuple[int, ...], Names]:
+        """The axes of `legs` (None for all), and the names of the others."""
+        if legs is None:
+            return tuple(range(len(self._names))), ()
+        return removed(self._names, self._data.shape, *as_legs(legs))
 
     def _reduce(self, operation: Reduction, legs: Legs | None) -> Any:
-        if self.dtype.kind == "U":
+        data = self._data
+        if data.dtype.kind == "U":
             raise DTypeError(f"a tensor of strings has no {operation}")
-        axes = self._axes(legs)
-        if operation != "sum" and any(self.shape[axis] == 0 for axis in axes):
+        axes, names = self._removed(legs)
+        if not data.size and operation != "sum" and any(data.shape[axis] == 0 for axis in axes):
             raise LegError(f"the empty tensor {self._legs()} has no {operation}")
-        result = self._without(axes, self._backend.reduce(operation, self._data, axes))
-        return result.item() if legs is None else result
+        data = self._backend.reduce(operation, data, axes)
+        return self._backend.to_host(data).item() if legs is None else self._like(data, names)
 
 
 def as_pairs(pairs: LegPairs) -> Pairs:
@@ -351,6 +368,8 @@ def _surviving_fusions(tensors: Sequence[Tensor], plan: Plan) -> Fusions:
 
 def _python_number(value: object) -> complex:
     """NumPy's scalars would widen single precision, and Python's do not."""
+    if type(value) is float or type(value) is int:
+        return value
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, int | float | complex):
@@ -361,6 +380,6 @@ def _python_number(value: object) -> complex:
     return value
 
 
-def _require_order(operation: Binary, is_complex: bool) -> None:
-    if is_complex and operation in _ORDERINGS:
+def _refuse_ordering(operation: Binary) -> None:
+    if operation in _ORDERINGS:
         raise DTypeError("complex numbers have no order; compare abs() or .real")

@@ -23,12 +23,14 @@ NamesLike: TypeAlias = str | Iterable[str | None] | None
 def zeros(
     shape: Sizes, names: NamesLike = None, *, dtype: DTypeLike = "float64", device: str = "cpu"
 ) -> Tensor:
+    """Zeros, for `{"leg": size}` or for a shape and its names."""
     return _filled(0, shape, names, resolve_dtype(dtype), device)
 
 
 def ones(
     shape: Sizes, names: NamesLike = None, *, dtype: DTypeLike = "float64", device: str = "cpu"
 ) -> Tensor:
+    """Ones, for `{"leg": size}` or for a shape and its names."""
     return _filled(1, shape, names, resolve_dtype(dtype), device)
 
 
@@ -84,7 +86,7 @@ def diagonal(values: object, names: NamesLike = None) -> Tensor:
     return Tensor(vector._backend.reshape(matrix, (size, size)), names)
 
 
-def direct_product(first: T, *others: Tensor) -> T:
+def direct_product(first: T, /, *others: Tensor) -> T:
     """The operator that acts as each factor on a space of its own.
 
     A factor has its row legs and then equally many column legs. The result has all rows, then

@@ -137,8 +137,15 @@ def distinct_axes(names: Names, shape: Shape, *legs: Leg) -> tuple[int, ...]:
     return find_axes(names, shape, [find_axis(names, shape, leg) for leg in legs])
 
 
+@_remembered
+def removed(names: Names, shape: Shape, *legs: Leg) -> tuple[tuple[int, ...], Names]:
+    """The axes of `legs`, and the names of the others."""
+    axes = find_axes(names, shape, legs)
+    return axes, tuple(names[axis] for axis in other_axes(len(names), axes))
+
+
 def other_axes(rank: int, axes: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(axis for axis in range(rank) if axis not in axes)
+    return tuple([axis for axis in range(rank) if axis not in axes])
 
 
 def fresh_name(stem: str, *taken: Names) -> str:

@@ -32,6 +32,8 @@ from tnsp_gpu.tensor.storage import Stored, require_tensors
 
 
 class Reshapable(Stored):
+    """The part of `Tensor` that needs no arithmetic."""
+
     __slots__ = ()
 
     def rename(self, names: Mapping[Any, str | None]) -> Self:
@@ -125,17 +127,16 @@ class Reshapable(Stored):
 
     def select(self, positions: Mapping[Any, int | slice]) -> Self:
         """A view of part of the tensor: an index removes its leg, and a slice keeps it."""
-        chosen: list[int | slice] = [slice(None)] * self.ndim
-        for axis, position in zip(self._distinct_axes(positions), positions.values(), strict=True):
+        shape, names = self._data.shape, list(self._names)
+        chosen: list[int | slice] = [slice(None)] * len(shape)
+        axes = distinct_axes(self._names, shape, *positions)
+        for axis, position in sorted(zip(axes, positions.values(), strict=True), reverse=True):
             if not isinstance(position, slice):
                 position = index(position)
                 self._check_range(axis, position, position)
+                del names[axis]
             chosen[axis] = position
-        names = tuple(n for n, c in zip(self._names, chosen, strict=True) if isinstance(c, slice))
-        return self._like(self._data[(*chosen, ...)], names)
-
-    def _distinct_axes(self, legs: Iterable[Leg]) -> tuple[int, ...]:
-        return distinct_axes(self._names, self._data.shape, *legs)
+        return self._like(self._data[(*chosen, ...)], tuple(names))
 
     def take(self, leg: Leg, positions: Sequence[int] | Stored) -> Self:
         """Copy the slices of `leg` at `positions`.
@@ -173,12 +174,10 @@ class Reshapable(Stored):
         if positions.ndim != 1 or positions.dtype.kind != "i":
             raise DTypeError(f"positions are integers on one leg, not {positions._legs()}")
         name = positions._names[0] or self._names[axis]
-        names = (*self._names[:axis], name, *self._names[axis + 1 :])
-        check_names(names, self._data.shape)
-        return names, positions._data
+        return renamed(self._names, self._data.shape, axis, name), positions._data
 
     def _check_range(self, axis: int, lowest: int, highest: int) -> None:
-        size = self.shape[axis]
+        size = self._data.shape[axis]
         if lowest < -size or highest >= size:
             raise LegError(
                 f"index {highest if highest >= size else lowest} is outside "
@@ -194,7 +193,8 @@ class Reshapable(Stored):
     ) -> Self:
         """Grow legs to `sizes`. New elements are zero, or uniform in [-noise, noise)."""
         grown = list(self._data.shape)
-        for axis, size in zip(self._distinct_axes(sizes), sizes.values(), strict=True):
+        axes = distinct_axes(self._names, self._data.shape, *sizes)
+        for axis, size in zip(axes, sizes.values(), strict=True):
             grown[axis] = index(size)
         shape = tuple(grown)
         if shape == self._data.shape and not noise:

@@ -121,15 +121,18 @@ class Stored:
 
     @property
     def names(self) -> Names:
+        """The name of each leg, or None."""
         return self._names
 
     @property
     def shape(self) -> Shape:
+        """The size of each leg."""
         shape: Shape = self._data.shape
         return shape
 
     @property
     def ndim(self) -> int:
+        """The number of legs."""
         return len(self._names)
 
     @property
@@ -139,11 +142,13 @@ class Stored:
 
     @property
     def dtype(self) -> DType:
+        """NumPy's type of the elements."""
         dtype: DType = self._data.dtype
         return dtype
 
     @property
     def device(self) -> str:
+        """Where the data is: `"cpu"` or `"cuda:N"`."""
         return self._backend.device
 
     @property
@@ -157,7 +162,8 @@ class Stored:
 
     def dim(self, leg: Leg) -> int:
         """The size of a leg."""
-        return self.shape[self.axis(leg)]
+        shape: Shape = self._data.shape
+        return shape[find_axis(self._names, shape, leg)]
 
     def numpy(self, *legs: Legs) -> NDArray[Any]:
         """A copy on the host, with its axes in the order of `legs` or else the tensor's."""

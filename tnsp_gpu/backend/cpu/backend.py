@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend.cpu import arrays, contraction, gram_schmidt, linalg, memory, threads
+from tnsp_gpu.backend.cpu.norm import norm
 from tnsp_gpu.backend.cpu.permute import kernel_name
 from tnsp_gpu.backend.cpu.recycling import without_spares
 from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
 
 HostArray = NDArray[Any]
 
-_FEW_ELEMENTS = 256  # up to here, one slow call beats several fast ones
-
-_SUMMED_RUN = 1 << 13  # a running sum of many more terms loses digits in single precision
+_REDUCTIONS: dict[Reduction, np.ufunc] = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 
 
 class CpuBackend:
@@ -31,6 +30,7 @@ class CpuBackend:
     map = staticmethod(threads.parallel_map)
     copy = staticmethod(arrays.copy)
     reshape = staticmethod(arrays.reshape)
+    norm = staticmethod(without_spares(norm))
     plan_contraction = staticmethod(contraction.plan_contraction)
     svd = staticmethod(without_spares(linalg.svd))
     qr = staticmethod(without_spares(linalg.qr))
@@ -108,21 +108,7 @@ class CpuBackend:
 
     @without_spares
     def reduce(self, operation: Reduction, array: HostArray, axes: tuple[int, ...]) -> HostArray:
-        return np.asarray(getattr(array, operation)(axes))
-
-    @without_spares
-    def norm(self, array: HostArray, axes: tuple[int, ...]) -> HostArray:
-        if 0 < array.size <= _FEW_ELEMENTS:
-            return np.asarray(np.hypot.reduce(np.abs(array), axes))
-        squares = _sum_of_squares(array, axes)
-        limits = np.finfo(array.dtype)
-        if not array.size or limits.tiny / limits.eps**2 < squares.min() <= squares.max() < np.inf:
-            return np.asarray(np.sqrt(squares))
-        magnitudes = np.abs(array)
-        largest = magnitudes.max(axes, keepdims=True)
-        largest = np.where((largest > 0) & np.isfinite(largest), largest, 1)
-        scaled = _sum_of_squares(np.asarray(magnitudes / largest), axes)
-        return np.asarray(np.sqrt(scaled) * largest.reshape(scaled.shape))
+        return np.asarray(_REDUCTIONS[operation].reduce(array, axes))
 
     @without_spares
     def argsort(self, array: HostArray) -> HostArray:
@@ -157,19 +143,3 @@ class CpuBackend:
             else "NumPy, which is slower: the kernel was not compiled. "
             "Install a C++ compiler and reinstall to get it",
         }
-
-
-def _sum_of_squares(array: HostArray, axes: tuple[int, ...]) -> HostArray:
-    """Without a temporary of the array's size, if the summed axes are adjacent in memory."""
-    kept = [axis for axis in range(array.ndim) if axis not in axes]
-    summed = sorted(axes, key=lambda axis: -abs(array.strides[axis]))
-    kept_shape = tuple(array.shape[axis] for axis in kept)
-    if not array.size:
-        return np.zeros(kept_shape, array.real.dtype)
-    rows = arrays.reshape(array.transpose(kept + summed), (*kept_shape, -1))
-    with np.errstate(over="ignore", invalid="ignore"):
-        if rows.shape[-1] < 2 * _SUMMED_RUN:
-            return np.asarray(np.vecdot(rows, rows).real)
-        whole = rows.shape[-1] // _SUMMED_RUN * _SUMMED_RUN
-        runs, rest = rows[..., :whole].reshape(*kept_shape, -1, _SUMMED_RUN), rows[..., whole:]
-        return np.asarray((np.vecdot(runs, runs).sum(-1) + np.vecdot(rest, rest)).real)

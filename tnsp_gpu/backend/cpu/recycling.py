@@ -5,6 +5,7 @@ Spare blocks must not add to the process's peak, so they are dropped before the 
 anything else, and after a second at the latest.
 """
 
+import ctypes
 import os
 import threading
 import time
@@ -37,11 +38,12 @@ _spare: deque[Block] = deque(maxlen=3)
 def empty(shape: Shape, dtype: DType) -> NDArray[Any]:
     """Like `numpy.empty`, but aligned to a cache line and, if large, recycled."""
     size = prod(shape) * dtype.itemsize + _ALIGNMENT
-    block = _take(size)
+    block = _take(size) if _spare else None
     if block is None:
         _spare.clear()
         block = np.empty(size, np.uint8)
-    offset = -block.ctypes.data % _ALIGNMENT
+    # `block.ctypes.data` takes longer than the allocation.
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _ALIGNMENT
     if size >= _RECYCLED_BYTES and (returns := _sweeper()):
         block = np.asarray(_Lease(block, returns))
     return np.ndarray(shape, dtype, block, offset)
