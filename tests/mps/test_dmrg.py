@@ -51,6 +51,14 @@ def test_the_exact_state_of_another_sector_is_left(device):
     assert sum(measure(sweep.state, model).expectation("Sz")) == pytest.approx(2, abs=1e-6)
 
 
+@pytest.mark.parametrize("kind", [tn.MPS, tn.PeriodicMPS])
+def test_a_ground_state_that_is_a_product_comes_out_exactly(kind, device):
+    start = neel_state(chain(6, "periodic"), device, kind)
+    sweep = last(tn.dmrg(start, heisenberg(h=3), bond_dim=4))
+    assert sweep.converged
+    assert sweep.energy == pytest.approx(-7.5, abs=1e-11)
+
+
 def test_a_domain_wall_does_not_survive(device):
     start = tn.MPS.product(chain(20), [[1, 0]] * 10 + [[0, 1]] * 10, device=device)
     assert last(tn.dmrg(start, tn.Model.ising(h=0), bond_dim=2)).energy == pytest.approx(-19)

@@ -37,6 +37,8 @@ def test_arrays_are_joined_in_site_order_even_on_a_ladder(device):
     expected = np.einsum("abP,bcQ,cdR,deS,efT,fgU->PQRSTU", *arrays)
     assert np.allclose(dense.wave_function(state), expected)
     assert [tensor.names[-1] for tensor in state.tensors()] == [f"phys.{n}" for n in range(6)]
+    neel = neel_state(state.lattice, device)  # it runs down the columns
+    assert neel.overlap(state).value == pytest.approx(expected[0, 1, 0, 1, 0, 1])
     assert measure(state, SKEW).energy == pytest.approx(dense.energy(expected, state.lattice, SKEW))
 
 

@@ -164,6 +164,15 @@ def test_cooling_ends_at_beta_with_the_gibbs_state(lattice, device):
     )
 
 
+def test_cooling_in_two_parts_keeps_the_partition_function(device):
+    start = tn.PurifiedMPS.infinite_temperature(chain(2), device=device)
+    warm = last(tn.thermal(start, HEISENBERG, beta=0.5)).state
+    sweep = last(tn.thermal(warm, HEISENBERG, beta=1.5))
+    assert sweep.log_partition == pytest.approx(np.log(np.exp(1.5) + 3 * np.exp(-0.5)))
+    with pytest.raises(ValueError, match="did not start at infinite temperature"):
+        _ = sweep.free_energy_per_site
+
+
 def test_the_free_energy_of_the_infinite_chain(device):
     start = tn.PurifiedMPS.infinite_temperature(chain(2, "infinite"), device=device)
     sweep = last(tn.thermal(start, tn.Model.ising(h=0.8), beta=1, bond_dim=12))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import ceil, isfinite, log
+from math import ceil, isclose, isfinite, log
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -110,7 +110,13 @@ class ThermalSweep(TEBDSweep):
 
     @property
     def free_energy_per_site(self) -> float:
-        return -self.log_partition / (self.beta * self.state.lattice.site_count)
+        start, count = self._run.start, len(self._run.start.nodes)
+        if start.bond_dim > 1 or not isclose(2 * start.log_scale, count * log(start.phys_dim)):
+            raise ValueError(
+                "this cooling did not start at infinite temperature, so beta is only its own part; "
+                "divide log_partition by the whole"
+            )
+        return -self.log_partition / (self.beta * count)
 
 
 Record = TypeVar("Record", bound=TEBDSweep)

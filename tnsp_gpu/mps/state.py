@@ -221,9 +221,14 @@ class LineState(State):
         sites = [(len(s.nodes), s.nodes[0].shape[2:]) for s in (self, other)]
         if sites[0] != sites[1]:
             raise ValueError(f"{self!r} and {other!r} do not have the same sites")
-        if self.line.sites != other.line.sites:
+        line = (other if self.bond_dim == 1 else self).line  # a product lies on any line
+        if min(self.bond_dim, other.bond_dim) > 1 and line.sites != other.line.sites:
             raise ValueError("one of these states runs along the rows, and one down the columns")
-        return transfer.overlap(self.double_nodes(), other.double_nodes())
+        own, others = (
+            [nodes[places[site]] for site in line.sites]
+            for nodes, places in ((s.double_nodes(), s.line.places) for s in (self, other))
+        )
+        return transfer.overlap(own, others)
 
     def density_matrix(self, first: int, second: int | None = None) -> Matrix:
         """That of one site, or of any two, with trace 1. Rows count the kets in C order.

@@ -37,6 +37,8 @@ class _Place(NamedTuple):
     """How many of the bond dimensions are finished."""
     sweeps: int = 0
     """How many the current one has had."""
+    had_product: bool = False
+    """Whether the sweeps have already started again from the best product state."""
 
 
 @dataclass(frozen=True)
@@ -132,10 +134,14 @@ class _Run:
             aim = self._aim(progress, limit == bond_dim)
             settled = max(progress.change, progress.unresolved) < aim
             is_last = place.stage == len(self.bond_dims) - 1
+            had_product = place.had_product
             if settled and is_last and (winner := self._better(sweeper, progress, bond_dim)):
-                (sweeper, progress), settled = winner, False
+                sweeper, progress = winner
+                is_product = width(sweeper.nodes) == 1
+                settled = progress.change < aim or (is_product and had_product)
+                had_product |= is_product
 
-            place = _Place(progress, place.stage, place.sweeps + 1)
+            place = _Place(progress, place.stage, place.sweeps + 1, had_product)
             if settled or place.sweeps >= self.sweeps:
                 place = _Place(progress, place.stage + 1)
             assert progress.energy is not None
@@ -197,7 +203,7 @@ class _Run:
     def _better(
         self, sweeper: OpenSweeper | RingSweeper, own: Progress, bond_dim: int
     ) -> tuple[OpenSweeper | RingSweeper, Progress] | None:
-        """A rival of lower energy, if one can be found."""
+        """A rival of lower energy, if one can be found. Its `change` is by how much it wins."""
         assert own.energy is not None
         nodes, count = sweeper.nodes, len(sweeper.nodes)
         bar = own.energy - count * self._aim(own)
@@ -206,14 +212,14 @@ class _Run:
         product, energy = rivals.product_rival(self.start.line, self.model, nodes[0])
         energy /= self.model.energy_scale
         if energy < own.energy - 100 * count * epsilon(nodes[0].dtype):
-            return self._sweeper(product), Progress(energy)
+            return self._sweeper(product), Progress(energy, (own.energy - energy) / count)
         for kicked in rivals.neighbouring_sectors(self.model, nodes, self.start.is_closed):
             rival, progress = self._sweeper(kicked), Progress()
             for _ in range(_RIVAL_SWEEPS):
                 progress = rival.sweep(progress, limit)
                 assert progress.energy is not None
                 if progress.energy < bar:
-                    return rival, progress
+                    return rival, progress._replace(change=(own.energy - progress.energy) / count)
                 if progress.energy - 10 * count * progress.change > bar:
                     break
         return None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isfinite
+from operator import index
 from typing import Self
 
 import numpy as np
@@ -41,7 +42,7 @@ class Schedule:
                 "dt must be finite and not 0" if tau is None else "tau must be finite and above 0"
             )
             raise ValueError(f"{rule}, not {list(steps)}")
-        if sweeps < 1:
+        if index(sweeps) < 1:
             raise ValueError(f"sweeps must be at least 1, not {sweeps}")
         if order not in (1, 2):
             raise ValueError(f"the Trotter order is 1 or 2, not {order}")
