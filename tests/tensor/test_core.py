@@ -177,3 +177,12 @@ def test_trace_and_matrix_product(dtype, device):
         other, y = random_tensor(rng, {"a": j, "e": k}, dtype, device)
         assert (t @ other).names == tuple("abcde")
         assert_close(t @ other, np.tensordot(x, y, 1))
+
+
+def test_minimum_lines_legs_up_by_name(device):
+    a, b = np.array([[1.0, 5, 3], [4, 0, 6]]), np.array([2.0, 4])
+    tensor = tn.Tensor(a, ("x", "y"), device=device)
+    found = tensor.minimum(tn.Tensor(b, "x", device=device))
+    assert_holds(found, np.minimum(a, b[:, None]), "xy")
+    with pytest.raises(tn.DTypeError, match="no order"):
+        tensor.minimum(1j)

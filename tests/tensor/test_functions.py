@@ -1,9 +1,17 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from support.tensors import FLOATING, assert_close, random_sizes, random_tensor, with_spectrum
+from support.tensors import (
+    FLOATING,
+    assert_close,
+    random_array,
+    random_sizes,
+    random_tensor,
+    with_spectrum,
+)
 
 import tnsp_gpu as tn
+from tnsp_gpu.tensor.functions import solve_shifted
 
 
 @pytest.mark.parametrize("dtype", ["int32", *FLOATING])
@@ -41,3 +49,12 @@ def test_a_cutoff_gives_the_pseudo_inverse(device):
     matrix = with_spectrum(np.random.default_rng(0), (5, 5), [3e-9, 1e-9, 1e-18])
     inverse = tn.inv(tn.Tensor(matrix, device=device), 0, cutoff=1e-6)
     assert_close(inverse, scipy.linalg.pinv(matrix, rtol=1e-6))
+
+
+def test_a_shifted_system_is_solved_and_left_unchanged(device):
+    array = random_array(np.random.default_rng(0), (6, 7), "complex128")
+    matrix = tn.Tensor(array[:, :6].T.copy(), ("column", "row"), device=device)
+    solution = solve_shifted(matrix, tn.Tensor(array[:, 6], "row", device=device), 0.5)
+    expected = np.linalg.solve(array[:, :6] + 0.5 * np.eye(6), array[:, 6])
+    np.testing.assert_allclose(solution.numpy(), expected, atol=1e-12)
+    np.testing.assert_array_equal(matrix.numpy("row", "column"), array[:, :6])

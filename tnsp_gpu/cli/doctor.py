@@ -14,7 +14,7 @@ from tnsp_gpu.backend import Backend, DeviceError, get_backend, gpu_names
 Report = dict[str, Any]
 
 _PACKAGES = ("numpy", "scipy", "cotengra", "h5py")
-_OPTIONAL_PACKAGES = ("cutensor-cu12", "cutensor-cu13", "nvmath-python")
+_OPTIONAL_PACKAGES = ("cutensor-cu12", "cutensor-cu13", "nvmath-python", "mpi4py")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -61,6 +61,16 @@ def solve(matrix: Tensor, right_sides: Tensor) -> Tensor:
     return Tensor(matrices.backend.solve(matrices.array, right_sides._as(dtype)[None])[0])
 
 
+def solve_shifted(matrix: Tensor, vector: T, shift: float) -> T:
+    """x with (matrix + shift) x = vector. The rows of `matrix` are the one leg of `vector`."""
+    backend, size = matrix._backend, vector.size
+    array = backend.copy(Matrices(matrix, vector.names[0] or 0).array)
+    diagonal = backend.reshape(array, (size * size,))[:: size + 1]
+    backend.accumulate(diagonal, backend.full((), shift, array.dtype))
+    solution = backend.solve(array, backend.reshape(vector._as(array.dtype), (1, size, 1)))
+    return vector._like(solution[0, :, 0], vector.names)
+
+
 def _inverse(array: Array) -> Array:
     matrix = Tensor(array, ("batch", "row", "column"))
     count, size, _ = array.shape

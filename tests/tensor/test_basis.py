@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tnsp_gpu as tn
-from tnsp_gpu.tensor.systems import column_basis, solve_shifted
+from tnsp_gpu.tensor.basis import column_basis
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 
@@ -34,12 +34,3 @@ def test_dependent_columns_leave_a_projector(dtype, device):
     projector, tolerance = q @ q.conj().swapaxes(1, 2), 200 * np.finfo(dtype).eps
     assert np.abs(projector @ projector - projector).max() < tolerance
     assert np.abs(projector @ matrices - matrices).max() < tolerance
-
-
-def test_a_shifted_system_is_solved_and_left_unchanged(device):
-    array = drawn((6, 7), "complex128")
-    matrix = tn.Tensor(array[:, :6].T.copy(), ("column", "row"), device=device)
-    solution = solve_shifted(matrix, tn.Tensor(array[:, 6], "row", device=device), 0.5)
-    expected = np.linalg.solve(array[:, :6] + 0.5 * np.eye(6), array[:, 6])
-    np.testing.assert_allclose(solution.numpy(), expected, atol=1e-12)
-    np.testing.assert_array_equal(matrix.numpy("row", "column"), array[:, :6])
