@@ -1,6 +1,7 @@
-"""Amounts of memory and time as people write them."""
+"""Counts, and amounts of memory and time, as people write them."""
 
 import re
+from numbers import Integral
 
 _PREFIXES = "KMGTPE"
 _AMOUNT = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:E\+?\d+)?)\s*(?:([{_PREFIXES}])(I)?)?B?")
@@ -9,6 +10,13 @@ _SECONDS = {
     **dict.fromkeys(("m", "min", "minute", "minutes"), 60),
     **dict.fromkeys(("h", "hour", "hours"), 3600),
 }
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
 
 
 def parse_seconds(duration: float | str) -> float:

@@ -90,6 +90,8 @@ def test_auto_samples_a_projected_state_that_is_too_large_to_contract():
         ),
         ({"lattice": {"boundary": "periodic"}, "step": [UPDATE, GRADIENT]}, 'boundary = "open"'),
         ({"step": [UPDATE, GRADIENT | {"bond_dim": 1}]}, "not cut them"),
+        ({"step": [UPDATE, GRADIENT, SAMPLE | {"sector": 0}]}, "give sector in that step"),
+        ({"step": [GRADIENT | {"sector": 1}, SAMPLE | {"sector": 0}]}, "on total Sz = 1"),
         ({"step": [UPDATE, GRADIENT | {"sector": 4}]}, "from -3 to 3"),
         ({"step": [UPDATE, MEASURE | {"contraction": "exact", "sector": 0}]}, "only contraction"),
         (

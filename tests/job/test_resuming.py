@@ -134,11 +134,16 @@ def test_a_chi_that_was_chosen_for_the_memory_does_not_make_it_another_job(
     assert comparable(tn.run(job, tmp_path)) == comparable(tn.run(job))
 
 
-def test_a_step_that_failed_at_its_start_may_be_changed(tmp_path):
-    start = {"state": {"bond_dim": 1}}
+@pytest.mark.parametrize("step", [{"method": "gradient"}, MEASURE | {"contraction": "monte_carlo"}])
+def test_a_step_that_failed_and_left_nothing_may_be_changed(step, tmp_path):
+    def job(*steps):
+        return small_job(state={"bond_dim": 1}, step=[UPDATE, *steps])
+
+    first = tn.run(job(), tmp_path)
     with pytest.raises(tn.SamplingError):
-        tn.run(small_job(step=[UPDATE, {"method": "gradient", "samples": 16}], **start), tmp_path)
-    assert tn.run(small_job(**start), tmp_path)["energy"] == pytest.approx(-7 * 1.5 / 4)
+        tn.run(job(step | {"samples": 16}), tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text()) == first
+    assert tn.run(job(MEASURE), tmp_path)["energy"] == pytest.approx(-7 * 1.5 / 4)
 
 
 def test_no_damage_to_a_checkpoint_goes_unseen(stop_after, tmp_path):

@@ -38,7 +38,7 @@ def test_a_step_that_blows_up_is_undone(device):
     *_, good = tn.gradient(start, model, sweeps=15, samples=128, sector=0)
     sweeps = list(tn.gradient(good.state, model, sweeps=8, samples=128, optimizer="sign", rate=50))
     assert sweeps[0].undone
-    assert sweeps[1].rate == 25
+    assert (sweeps[0].converged, sweeps[1].rate) == (False, pytest.approx(0.005))
     assert np.isfinite([sweep.energy_per_site for sweep in sweeps]).all()
     assert energy(sweeps[-1].state, model) < 0.95 * energy(good.state, model)
 

@@ -69,6 +69,25 @@ def test_the_scatter_over_seeds_matches_the_error_bar(size, bond_dim, device):
     assert 0.6 < misses.std(ddof=1) / error < 1.45  # the 1% tails of 19 degrees of freedom
 
 
+def test_the_two_orientations_of_an_ordered_state_get_their_weights(device):
+    """A sum of two product states that hardly overlap, with no local move between them."""
+    up, down = np.array([1, 0.15]), np.array([0.15, 1])
+    inner = np.einsum("ab,ap->abp", np.eye(2), [up, down])[:, None, :, None]
+    ends = inner[0] + 0.6 * inner[1], inner.sum(2)
+    arrays = [ends[0][None], *[inner] * 8, ends[1][:, :, None]]
+    state = tn.PEPS.from_arrays(tn.Lattice("square", [1, 10]), arrays, device=device)
+    found = sampled(state, tn.Model.ising(h=0.5), samples=2048)
+    expected = dense.density_matrix(dense.wave_function(state), [4])[0, 0] - 0.5
+    assert abs(found.expectation("Sz")[4] - expected) < 4 * found.expectation_error("Sz")[4] < 0.07
+
+
+def test_chains_that_seldom_move_are_not_trusted(device):
+    state = tn.PEPS.product(tn.Lattice("square", [2, 2]), [[1, 0.1]] * 4, device=device)
+    found = sampled(state, tn.Model.ising(h=1), samples=1024)
+    assert 0.1 * found.chains < found.stuck_chains < 0.6 * found.chains
+    assert not found.converged
+
+
 def test_the_error_bar_allows_for_a_long_memory():
     chains, length = 4000, 10
     never_changing = np.random.default_rng(0).standard_normal(chains)
@@ -89,7 +108,9 @@ def test_a_seed_fixes_the_result_whatever_the_batches_and_threads(device, monkey
 def test_the_batch_follows_the_memory():
     shape = StateShape.uniform("peps", tn.Lattice("square", [8, 8]), 4, 2, np.dtype(float))
     plans = [
-        budget.plan_sampling(shape, 8, 1024, 112, budget.Room(memory, 1 << 28, 2, 1), 0, "")
+        budget.plan_sampling(
+            shape, 8, 1024, 112, budget.Room(memory, 1 << 28, 2, 1), budget.Needs(), ""
+        )
         for memory in (10**7, 10**8, 10**10)
     ]
     assert plans[0].batch_size < plans[1].batch_size < plans[2].batch_size == 512

@@ -137,6 +137,7 @@ class _MpiRanks(Ranks):
     def abort(self, status: int) -> None:
         sys.stdout.flush()
         sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass on what was printed
         self._world.Abort(status)
 
 

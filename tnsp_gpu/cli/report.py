@@ -8,6 +8,8 @@ from typing import Any
 import msgspec
 
 from tnsp_gpu.job.planning import Plan
+from tnsp_gpu.peps.sampling.chains import TRUSTED_MISMATCH
+from tnsp_gpu.peps.sampling.monte_carlo import TRUSTED_ACTIVITY
 from tnsp_gpu.units import format_bytes
 
 
@@ -30,13 +32,16 @@ def summary(plan: Plan, result: dict[str, Any], folder: Path) -> str:
 
 
 def _remedy(step: dict[str, Any]) -> str:
-    if not (sampling := step.get("sampling")):
-        return "needs more sweeps, or another chi" if step.get("chi") else "needs more sweeps"
-    if 2 * sampling["stuck_chains"] >= sampling["chains"]:
-        return "needs another contraction: most chains never moved"
-    return (
-        f"needs more samples, or a larger chi (amplitudes err by {sampling['amplitude_error']:.0e})"
-    )
+    sampling = step.get("sampling")
+    if sampling and sampling["stuck_chains"] >= (1 - TRUSTED_ACTIVITY) * sampling["chains"]:
+        return "has chains that hardly move, so its error may be larger than it says"
+    if sampling and sampling["amplitude_error"] >= TRUSTED_MISMATCH:
+        return "needs a larger chi"
+    if step["method"] == "gradient":
+        return "needs more samples, or a smaller rate"
+    if sampling:
+        return "needs more samples: its energy still drifts"
+    return "needs more sweeps, or another chi" if step.get("chi") else "needs more sweeps"
 
 
 def plan_record(plan: Plan) -> dict[str, Any]:

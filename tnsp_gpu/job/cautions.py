@@ -7,7 +7,7 @@ import numpy as np
 from tnsp_gpu.job.defaults import SHORT_TIME, is_unstable
 from tnsp_gpu.job.methods.base import PlannedStep
 from tnsp_gpu.job.problem import Problem
-from tnsp_gpu.job.schema import Evolution, Measure, SimpleUpdate
+from tnsp_gpu.job.schema import Evolution, Gradient, Measure, SimpleUpdate
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.physics.product_states import mean_field_energy
 
@@ -18,6 +18,7 @@ _USED_KEYS = {
     "local": ("sweeps", "tolerance"),
 }
 _OPTIONAL_KEYS = ("chi", "sweeps", "tolerance", "samples")
+_FEW_SAMPLES = 100
 _BETTER_CELL = 0.02  # per site, in units of the model's energy scale
 
 
@@ -27,6 +28,8 @@ def find_cautions(problem: Problem, steps: Sequence[PlannedStep]) -> list[str]:
         found: Iterable[str] = ()
         if isinstance(step, Evolution):
             found = _about_an_update(problem, step)
+        elif isinstance(step, Gradient) and step.samples < _FEW_SAMPLES:
+            found = [f"with fewer than {_FEW_SAMPLES} samples the noise may raise the energy"]
         elif isinstance(step, Measure):
             found = _about_a_measurement(problem.lattice, step, str(planned.contraction))
         cautions += (f"step[{number}]: {caution}" for caution in found)

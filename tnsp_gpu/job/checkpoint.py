@@ -31,6 +31,8 @@ class Checkpoint(NamedTuple):
     state: Snapshot | None = None
     """After the last sweep; None before the first."""
     snapshot: Snapshot | None = None
+    is_result: bool = False
+    """True if it was made from a finished run's files."""
 
     @property
     def finished_steps(self) -> list[Record]:

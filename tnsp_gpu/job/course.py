@@ -64,12 +64,14 @@ class Course:
         self._identity["job"]["step"][: len(finished)] = result["job"]["step"][: len(finished)]
         state = put_together(checkpoint.state, self._plan.problem.lattice)
         self._settle(finished, state)
+        if checkpoint.is_result:
+            self._saved_state = self._place.state
         where = f"after step {len(finished)}"
         if checkpoint.snapshot is not None:
             record, snapshot = dict(result["steps"][-1]), checkpoint.snapshot
             if record.pop("title") == self._plan.steps[len(finished)].title:
-                assert self._place.state is not None
-                advance = Advance("", self._place.state, lambda: record, lambda: snapshot)
+                own = None if record["method"] == "measure" else self._place.state
+                advance = Advance("", own, lambda: record, lambda: snapshot)
                 self._place = self._place._replace(advance=advance, seconds=record.pop("seconds"))
                 where = f"in step {len(finished) + 1}, after sweep {record['sweeps']}"
         self._progress.note(f"resuming {where}")
@@ -174,8 +176,10 @@ class Course:
         return self._plan.problem.interval or affordable
 
     def _save_after(self, error: Exception) -> None:
-        """A step that failed before its first sweep has left nothing, so it may be changed."""
-        if self._place.advance is None:
+        """A step that has left nothing, or a measurement that would fail again, may be changed."""
+        advance = self._place.advance
+        if advance is None or (advance.state is None and isinstance(error, ArithmeticError)):
+            self._place = _Place(*self._place[:2])
             job = self._identity["job"]
             self._identity["job"] = job | {"step": job["step"][: len(self._place.finished)]}
             self._is_saved = False

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
-from operator import index
 from typing import Any, NamedTuple, get_args
 
 from tnsp_gpu import mps
@@ -48,7 +47,6 @@ class Measuring(NamedTuple):
     """With the state."""
     records: Callable[[Any, Ranks, Snapshot | None], Records]
     """Takes the state first. Yields progress, and a measurement for each χ."""
-    sector: float | None = None
     sweeps: int | None = None
     """If their number is known."""
 
@@ -83,7 +81,7 @@ def measure(
         shape = shape_with_symmetries(state)
         memory += shape.state_bytes
         room = budget.Room.of(backend, memory, ALONE)
-        measuring = plan_peps(shape, model, table, memory, room, (index(seed),))
+        measuring = plan_peps(shape, model, table, memory, room, (seed,))
     else:
         subject = state.ansatz, state.lattice, state.bond_dim, state.dtype
         measuring = plan_line(
@@ -141,7 +139,7 @@ def plan_peps(
             if (found := _contracted(shape, model, table, chis, memory - held)) is not None:
                 cost = Cost(found.cost.flops, found.cost.peak_bytes + held)
                 records = partial(_contractions, model, found)
-                return Measuring(found.contraction, found.request.chis, cost, records, shape.sector)
+                return Measuring(found.contraction, found.request.chis, cost, records)
         elif table.contraction not in ("auto", "monte_carlo"):
             raise ValueError("only contraction 'monte_carlo' can choose a sector")
         plan = plan_monte_carlo(
@@ -161,15 +159,8 @@ def plan_peps(
         tuple(stage.chi for stage in plan.stages),
         Cost(plan.cost.flops, plan.cost.peak_bytes + held),
         partial(_samples, model, plan),
-        sector_after_sampling(shape, model, table.sector),
         plan.total_sweeps,
     )
-
-
-def sector_after_sampling(shape: StateShape, model: Model, asked: float | None) -> float | None:
-    """For planning, the smallest stands for one that will be chosen from the state."""
-    smallest = shape.lattice.site_count * model.spin % 1 if model.conserves_sz else None
-    return next((sector for sector in (shape.sector, asked, smallest) if sector is not None), None)
 
 
 def _contracted(

@@ -66,7 +66,7 @@ class Output:
             except StateFileError as error:
                 raise self._refusal(f"a result, but {error}") from None
             self._discard(damaged, "the result beside it")
-            return Checkpoint(result, state)
+            return Checkpoint(result, state, is_result=True)
         if damaged:
             raise self._refusal(f"no checkpoint to go on from: {' and '.join(damaged.values())}")
         if self._state.exists():

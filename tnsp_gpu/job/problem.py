@@ -34,6 +34,19 @@ class Outlook(NamedTuple):
     sector: float | None = None
     is_loaded: bool = False
     """True while the tensors are those of the file."""
+    is_sector_known: bool = True
+    """If not, `sector` only stands for one that sampling will choose from the state."""
+
+    def sampled(self, asked: float | None, lattice: Lattice, model: Model) -> "Outlook":
+        if asked is not None and not self.is_sector_known:
+            raise ValueError(
+                "an earlier step projects the state on its likeliest total Sz; "
+                "give sector in that step instead"
+            )
+        if self.sector is not None or not model.conserves_sz:
+            return self
+        sector = lattice.site_count * model.spin % 1 if asked is None else asked
+        return self._replace(sector=sector, is_sector_known=asked is not None)
 
     def grown(self, bond_dim: int) -> "Outlook":
         return self._replace(bond_dim=bond_dim, is_loaded=False)
@@ -66,7 +79,7 @@ class Problem:
 
     def shape(self, outlook: Outlook) -> StateShape:
         """Of a PEPS or PESS."""
-        ansatz, bond_dim, sector, is_loaded = outlook
+        ansatz, bond_dim, sector, is_loaded, _ = outlook
         if is_loaded:
             return self._loaded_shape._replace(sector=sector)
         phys_dim = self.model.dimension

@@ -7,14 +7,13 @@ from functools import partial
 from msgspec.structs import replace
 
 from tnsp_gpu.backend.ranks import Ranks
-from tnsp_gpu.job.measuring import sector_after_sampling
 from tnsp_gpu.job.methods import base
 from tnsp_gpu.job.methods.base import Advance, PlannedStep, Resume, Setting
 from tnsp_gpu.job.records import Record, measurement_record
 from tnsp_gpu.job.schema import Gradient
 from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps import PEPS
-from tnsp_gpu.peps.sampling import GradientSweep, SampledMeasurement
+from tnsp_gpu.peps.sampling import GradientSweep, SampledMeasurement, SamplingError
 from tnsp_gpu.peps.sampling.budget import require_samplable
 from tnsp_gpu.peps.sampling.descent import descend
 from tnsp_gpu.peps.sampling.gradient_plan import GradientPlan, plan_gradient
@@ -25,7 +24,8 @@ from tnsp_gpu.physics import Model
 def plan(table: Gradient, setting: Setting) -> PlannedStep:
     problem, before, model = setting.problem, setting.before, setting.problem.model
     require_samplable(before.ansatz, problem.lattice)
-    held = 2 * problem.shape(before.grown(table.bond_dim or 1)).state_bytes
+    after = before.sampled(table.sector, problem.lattice, model).grown(table.bond_dim or 1)
+    held = 2 * problem.shape(after).state_bytes
     room = setting.room._replace(memory=setting.room.memory - held)
     descent = plan_gradient(
         problem.shape(before),
@@ -40,8 +40,7 @@ def plan(table: Gradient, setting: Setting) -> PlannedStep:
         sector=table.sector,
         seed=setting.seed,
     )
-    sector = sector_after_sampling(problem.shape(before), model, table.sector)
-    after, chi = before.grown(descent.bond_dim)._replace(sector=sector), descent.sampling.chi
+    chi = descent.sampling.chi
     check = plan_monte_carlo(
         problem.shape(after),
         model,
@@ -79,7 +78,10 @@ def _work(
         return {key: getattr(sweep, key) for key in keys}
 
     def conclude(end: PEPS) -> Record:
-        [found] = deque(monte_carlo(end, model, check, ranks), maxlen=1)
+        try:
+            [found] = deque(monte_carlo(end, model, check, ranks), maxlen=1)
+        except SamplingError:  # as when the descent has reached a single configuration
+            return {"converged": False}
         assert isinstance(found, SampledMeasurement)
         return measurement_record(found, end.lattice, 0) | {"converged": found.converged}
 

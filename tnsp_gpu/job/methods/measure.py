@@ -21,13 +21,14 @@ _ROW_KEYS = ("chi", "energy_per_site", "energy_error", "correlation_length", "co
 
 def plan(table: Measure, setting: Setting) -> PlannedStep:
     problem, before, model = setting.problem, setting.before, setting.problem.model
+    sampled = before.sampled(table.sector, problem.lattice, model)
     if before.ansatz in LINE_ANSATZE:
         subject = before.ansatz, problem.lattice, before.bond_dim, problem.dtype
         measuring = plan_line(*subject, model, table, setting.memory)
     else:
         shape = problem.shape(before)
         measuring = plan_peps(shape, model, table, setting.memory, setting.room, setting.seed)
-    chis = measuring.chis
+    chis, is_sampled = measuring.chis, measuring.contraction == "monte_carlo"
     title = f"measure by {measuring.contraction}"
     if chis:
         title += f" at chi = {', '.join(map(str, chis))}"
@@ -36,11 +37,11 @@ def plan(table: Measure, setting: Setting) -> PlannedStep:
         table,
         title,
         measuring.cost,
-        before._replace(sector=measuring.sector),
+        sampled if is_sampled else before,
         partial(_work, measuring, table.distance),
         measuring.sweeps,
         measuring.contraction,
-        is_shared=measuring.contraction == "monte_carlo",
+        is_shared=is_sampled,
     )
 
 

@@ -1,7 +1,8 @@
 """What sampling can serve, and what it takes: χ, precision, the size of a batch, memory."""
 
-from itertools import permutations
+from itertools import chain, pairwise, permutations
 from math import prod
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from tnsp_gpu.backend import Backend, DType
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Cost, TooLargeError
-from tnsp_gpu.peps.cost import HOST_ITEMSIZE, StateShape
+from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.sampling.chains import BLOCK
 from tnsp_gpu.physics import Lattice
 
@@ -30,6 +31,16 @@ class Room(NamedTuple):
     def of(cls, backend: Backend, memory: int, ranks: Ranks) -> "Room":
         workers = min(backend.workers(), ranks.cores or backend.workers())
         return cls(memory, backend.working_bytes, workers, ranks.size)
+
+
+class Needs(NamedTuple):
+    """The bytes that a method takes besides those of moving and reading its chains."""
+
+    throughout: int = 0
+    per_chain: int = 0
+    """Of a batch, once it has been read."""
+    afterwards: int = 0
+    """When all batches are done."""
 
 
 class SamplingPlan(NamedTuple):
@@ -83,19 +94,17 @@ def site_elements(shape: StateShape) -> list[int]:
 
 
 def plan_sampling(
-    shape: StateShape, chi: int, chains: int, pairs: int, room: Room, held: int, advice: str
+    shape: StateShape, chi: int, chains: int, pairs: int, room: Room, needs: Needs, advice: str
 ) -> SamplingPlan:
-    """For tables of `pairs` pairs, beside `held` bytes that the caller needs."""
+    """For tables of `pairs` pairs."""
     dtype = sampling_dtype(shape, chi)
     used, bond = min(chi, exact_chi(shape)), shape.bond_dim
-    each = _bytes_per_chain(shape, used, pairs, dtype.itemsize)
-    fixed = (
-        held + shape.object_bytes + 4 * shape.state_bytes + 8 * chains * shape.lattice.site_count
-    )
-    operand = (used * bond) ** 2 * shape.phys_dim * dtype.itemsize
+    each, operand = _bytes_per_chain(shape, used, pairs, dtype.itemsize, needs.per_chain)
+    fixed = needs.throughout + shape.object_bytes + 4 * shape.state_bytes
+    fixed += chains * (8 * shape.lattice.site_count + 100)
+    if fixed + (least := max(BLOCK * each, needs.afterwards)) > room.memory:
+        raise TooLargeError(f"sampling at chi = {chi}", fixed + least, advice)
     own, fitting = own_chains(chains, room), (room.memory - fixed) // each
-    if fitting < BLOCK:
-        raise TooLargeError(f"sampling at chi = {chi}", fixed + BLOCK * each, advice)
     workers = max(min(room.workers, own * operand // _SHARED_BYTES, fitting // BLOCK), 1)
     share = -(-own // (BLOCK * workers)) * BLOCK
     wanted = min(max(room.working_bytes // operand, _SMALLEST_BATCH), share)
@@ -104,7 +113,7 @@ def plan_sampling(
     narrow, wide = used**3 * bond**2, used**2 * bond**4
     products = _BOUNDARY_SETS * 2 * (3 * narrow + wide) + _STRIP_SETS * (2 * narrow + wide)
     flops = products * shape.lattice.site_count * shape.flops_per_product
-    peak = fixed + min(batch * workers, own) * each
+    peak = fixed + max(min(batch * workers, own) * each, needs.afterwards)
     return SamplingPlan(chi, dtype, chains, batch, workers, Cost(flops, peak))
 
 
@@ -113,25 +122,30 @@ def own_chains(chains: int, room: Room) -> int:
     return -(-chains // (BLOCK * room.ranks)) * BLOCK
 
 
-def _bytes_per_chain(shape: StateShape, chi: int, pairs: int, itemsize: int) -> int:
+def _bytes_per_chain(
+    shape: StateShape, chi: int, pairs: int, itemsize: int, after_reading: int
+) -> tuple[int, int]:
+    """At the peak, and of the largest product."""
     lattice, bond, d = shape.lattice, shape.bond_dim, shape.phys_dim
-    length, tensor = max(lattice.shape), chi**2 * bond
-    boundaries = max(_boundary_elements(a, b, bond, chi) for a, b in permutations(lattice.shape))
-    lines = length * (tensor * (d + 5) + max(site_elements(shape)))
-    products = tensor * bond * (2 * d + 2)
-    if pairs > len(lattice.bonds) + length:  # diagonals need strips of two rows
-        lines += length * tensor * bond * (2 * d + 2)
+    links = [_links(a, b, bond, chi) for a, b in permutations(lattice.shape)]
+    boundaries = max(sum(a * bond * b for line in ls for a, b in pairwise(line)) for ls in links)
+    # A strip's environment joins a boundary of some depth to the one that makes up the rest.
+    cuts = [[max(map(mul, *pair)) for pair in zip(ls, ls[::-1], strict=True)] for ls in links]
+    environment = max(map(max, cuts)) * bond
+    product = max(environment, max(map(max, chain(*links))) ** 2) * bond
+    lines = max(lattice.shape) * (environment * (d + 3) + max(site_elements(shape)))
+    products = product * (d + 2)
+    if pairs > len(lattice.bonds) + max(lattice.shape):  # diagonals need strips of two rows
+        lines += max(lattice.shape) * environment * bond * (2 * d + 1)
         products *= bond
-    tables = pairs * ((d**4 + 6 * d**2) * HOST_ITEMSIZE + 64)
-    return (boundaries + lines + products) * itemsize + tables
+    tables = pairs * (d**2 * 4 * shape.in_double_precision().itemsize + 64)
+    working = max((boundaries + lines + products) * itemsize, after_reading)
+    return working + tables, product * d * itemsize
 
 
-def _boundary_elements(lines: int, length: int, bond: int, chi: int) -> int:
-    def size(depth: int, cut: int) -> int:
-        return int(min(chi, bond ** min(depth, cut, length - cut, chi.bit_length())))
-
-    return sum(
-        size(depth, cut) * bond * size(depth, cut + 1)
-        for depth in range(1, lines)
-        for cut in range(length)
-    )
+def _links(lines: int, length: int, bond: int, chi: int) -> list[list[int]]:
+    """Their sizes, by the depth of a boundary from 0, and by cut."""
+    return [
+        [min(chi, bond ** min(depth, n, length - n, chi.bit_length())) for n in range(length + 1)]
+        for depth in range(lines)
+    ]

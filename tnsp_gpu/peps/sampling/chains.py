@@ -15,7 +15,7 @@ from tnsp_gpu.backend import get_backend
 from tnsp_gpu.backend.protocol import Result
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.peps.sampling.boundary import Boundary
-from tnsp_gpu.peps.sampling.moves import move
+from tnsp_gpu.peps.sampling.moves import flip, move
 from tnsp_gpu.peps.sampling.sheet import Batch, Sheet
 from tnsp_gpu.peps.sampling.start import first_spins
 
@@ -68,6 +68,8 @@ class Chains:
     sector: float | None
     seed: tuple[int, ...]
     ranks: Ranks
+    flips: bool = False
+    """Whether every second sweep starts by offering each chain its spins all flipped."""
 
     @property
     def own(self) -> range:
@@ -94,14 +96,16 @@ class Chains:
         `spins` has the chains of all ranks.
         """
         node = sheet.nodes[0]
-        shape = (BLOCK, len(sheet.lattice.bonds), node.dim("phys") ** 2)
+        shape = (BLOCK, len(sheet.lattice.bonds) + 1, node.dim("phys") ** 2)
 
         def draw(generator: "np.random.Generator") -> NDArray[Any]:
             return generator.standard_exponential(shape, np.float32)
 
         def work(chains: slice) -> Result:
-            batch = Batch(sheet, spins[chains])
-            changes, left = move(batch, self._drawn(chains, sweep, draw), self.sector is not None)
+            batch, waits = Batch(sheet, spins[chains]), self._drawn(chains, sweep, draw)
+            if self.flips and sweep % 2:
+                flip(batch, waits[:, -1])
+            changes, left = move(batch, waits[:, :-1], self.sector is not None)
             return visit(Moved(chains, batch, batch.host_spins(), changes.numpy(), left))
 
         batches, backend = self._batches(), get_backend(node.device)

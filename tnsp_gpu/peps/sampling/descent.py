@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
-from operator import index
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from tnsp_gpu.peps.sampling.gradient_plan import (
     plan_gradient,
 )
 from tnsp_gpu.peps.sampling.jacobian import unflattened
+from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
 from tnsp_gpu.peps.sampling.sampler import Estimate, Point, Sampler
 from tnsp_gpu.peps.sampling.start import prepared
 from tnsp_gpu.peps.state import PEPS
@@ -47,7 +47,8 @@ class _Course(NamedTuple):
     lowest: float
     """The lowest steady energy, with one error bar added, since the last setback."""
     caution: float
-    """A factor on the rate, which a setback halves."""
+    """A factor on the rate. A setback halves it, or brings a larger rate down to the default."""
+    setbacks: int
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class GradientSweep:
     undone: bool
     """True if the step raised the energy far beyond its noise, and was taken back."""
     converged: bool
-    """False if χ is too small to trust the amplitudes."""
+    """False if χ is too small to trust the amplitudes, or if most steps were undone."""
     _lattice: Lattice = field(repr=False)
     _point: Point = field(repr=False)
     _course: _Course = field(repr=False)
@@ -119,7 +120,7 @@ def gradient(
         rate=rate,
         optimizer=optimizer,
         sector=sector,
-        seed=(index(seed),),
+        seed=(seed,),
     )
     return descend(state, model, plan, ALONE, resume)
 
@@ -133,7 +134,7 @@ def descend(
         state, probabilities = _start(state, model, plan)
         sampler = Sampler(lattice, model, plan, state.sector, ranks)
         point = sampler.first_point(state.nodes, probabilities)
-        course = _Course(0, state.sector, _upper(point.estimate), 1.0)
+        course = _Course(0, state.sector, _upper(point.estimate), 1.0, 0)
     else:
         course, tensors = _Course(**resume.values["course"]), resume.to(state.device).tensors
         sampler = Sampler(lattice, model, plan, course.sector, ranks)
@@ -150,10 +151,12 @@ def descend(
         if reached is None:
             # Fresh samples, in case the old ones were what misled the step.
             point = sampler.point(point.nodes, point.spins, sweep, inf) or point
-            course = _Course(sweep, course.sector, _upper(point.estimate), course.caution / 2)
+            caution = min(course.caution / 2, DEFAULT_RATES[plan.optimizer] / plan.rate)
+            lowest, setbacks = _upper(point.estimate), course.setbacks + 1
         else:
             point, lowest = reached, min(course.lowest, _upper(reached.estimate))
-            course = _Course(sweep, course.sector, lowest, min(course.caution * _RECOVERY, 1))
+            caution, setbacks = min(course.caution * _RECOVERY, 1), course.setbacks
+        course = _Course(sweep, course.sector, lowest, caution, setbacks)
         estimate = point.estimate
         yield GradientSweep(
             estimate.energy / lattice.site_count,
@@ -162,7 +165,7 @@ def descend(
             estimate.amplitude_error,
             rate,
             reached is None,
-            estimate.amplitude_error < TRUSTED_MISMATCH,
+            estimate.amplitude_error < TRUSTED_MISMATCH and 2 * setbacks <= sweep,
             lattice,
             point,
             course,

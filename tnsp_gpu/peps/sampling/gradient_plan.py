@@ -16,6 +16,7 @@ from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
 from tnsp_gpu.peps.sampling.start import check_sector
 from tnsp_gpu.physics import Model
 from tnsp_gpu.spelling import choose
+from tnsp_gpu.units import require_count
 
 DEFAULT_SWEEPS, DEFAULT_SAMPLES = 200, 1024
 
@@ -49,6 +50,7 @@ def plan_gradient(
 ) -> GradientPlan:
     """For a state of this `shape`, grown to `bond_dim`. Each sample has a chain of its own."""
     budget.require_samplable(shape.ansatz, shape.lattice)
+    require_count("bond_dim", bond_dim)
     check_sector(sector, shape.sector, shape.lattice, model)
     if bond_dim < shape.bond_dim:
         raise ValueError(
@@ -57,8 +59,13 @@ def plan_gradient(
         )
     shape = shape._replace(bond_sizes=(bond_dim,) * len(shape.bond_sizes))
     optimizer = choose(optimizer, DEFAULT_RATES, "optimizer")
-    if min(sweeps, samples, 1 if chi is None else chi) < 1:
-        raise ValueError("sweeps, samples and chi must be at least 1")
+    for name, value in (
+        ("sweeps", sweeps),
+        ("samples", samples),
+        ("chi", 1 if chi is None else chi),
+    ):
+        require_count(name, value)
+    require_count("seed", seed[0], 0)
     if rate is not None and not 0 < rate < inf:
         raise ValueError(f"rate must be above 0, not {rate}")
     if shape.sector is not None and not model.conserves_sz:
@@ -70,18 +77,22 @@ def plan_gradient(
     chi = chi or budget.default_chi(shape, _CHI_FACTOR, _LEAST_CHI)
     itemsize, elements = budget.sampling_dtype(shape, chi).itemsize, budget.site_elements(shape)
     parameters = sum(elements) * shape.phys_dim
-    held = budget.own_chains(chains, room) * (sum(elements) + 2 * max(elements)) * itemsize
-    held += 8 * shape.state_bytes
-    solving = 0
+    own = budget.own_chains(chains, room)
+    held = own * sum(elements) * itemsize + 8 * shape.state_bytes
+    afterwards, solving = own * max(elements) * itemsize, 0
     if optimizer == "sr":
         side, other = sorted((chains, parameters))
         block = side * min(max(BLOCK_WIDTH, max(elements) * shape.phys_dim), other) * itemsize
         square = side**2 * shape.in_double_precision().itemsize
-        held += max(3 * square, 3 * side**2 * itemsize + 3 * block)
+        copies = 2 + shape.is_complex + (room.ranks > 1)
+        afterwards = max(
+            3 * square, 2 * side**2 * itemsize + max(copies * block, side**2 * itemsize)
+        )
         solving = side**2 * (other + side) * shape.flops_per_product // 2
     pairs = len(sampled_pairs(shape.lattice, model, 0))
     advice = 'Lower samples, chi or bond_dim, use optimizer = "sign", or allow more memory.'
-    sampling = budget.plan_sampling(shape, chi, chains, pairs, room, held, advice)
+    needs = budget.Needs(throughout=held, afterwards=afterwards)
+    sampling = budget.plan_sampling(shape, chi, chains, pairs, room, needs, advice)
     passes = sweeps + 1 + budget.warm_up_sweeps(shape.lattice) // 2
     cost = Cost(
         passes * chains * sampling.cost.flops + sweeps * solving,

@@ -30,8 +30,11 @@ from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import DensityMatrices, Lattice, Model
 from tnsp_gpu.physics.observables import normalised
 from tnsp_gpu.tensor import Tensor
+from tnsp_gpu.units import require_count
 
 DEFAULT_SAMPLES = 8192
+TRUSTED_ACTIVITY = 0.9
+"""If fewer of the chains move, rare configurations matter that the samples may have missed."""
 
 _CHI_FACTOR, _LEAST_CHI = 3, 16
 _MOST_CHAINS = 4096
@@ -117,15 +120,22 @@ def plan_monte_carlo(
     """Many short chains fill a device, and few long ones waste less on warming up."""
     budget.require_samplable(shape.ansatz, shape.lattice)
     check_sector(sector, shape.sector, shape.lattice, model)
-    if samples < 1 or min(chis, default=1) < 1 or distance < 0:
-        raise ValueError("samples and chi must be at least 1, and distance at least 0")
+    for name, value, least in (
+        ("samples", samples, 1),
+        ("distance", distance, 0),
+        ("seed", seed[0], 0),
+    ):
+        require_count(name, value, least)
+    for chi in chis:
+        require_count("chi", chi)
     wanted = min(samples // 16, max(256, samples // 64), _MOST_CHAINS)
     chains = max(wanted // GROUPS, 1) * GROUPS
     pairs = len(sampled_pairs(shape.lattice, model, distance))
-    held = (6 + room.ranks + room.workers) * pairs * GROUPS * shape.phys_dim**4 * HOST_ITEMSIZE
+    matrices = pairs * shape.phys_dim**4 * HOST_ITEMSIZE
+    needs = budget.Needs(throughout=(4 + room.workers) * GROUPS * matrices, per_chain=matrices)
     advice = "Lower chi or bond_dim, or allow more memory."
     stages = tuple(
-        budget.plan_sampling(shape, chi, chains, pairs, room, held, advice)
+        budget.plan_sampling(shape, chi, chains, pairs, room, needs, advice)
         for chi in chis or (budget.default_chi(shape, _CHI_FACTOR, _LEAST_CHI),)
     )
     warm_up, sweeps = budget.warm_up_sweeps(shape.lattice), max(-(-samples // chains), 2)
@@ -158,7 +168,9 @@ def monte_carlo(
         if done > first + plan.sweeps:
             continue
         sheet = Sheet(lattice, state.nodes, stage.chi, stage.dtype)
-        chains = Chains(count, stage.batch_size, stage.workers, sector, plan.seed, ranks)
+        chains = Chains(
+            count, stage.batch_size, stage.workers, sector, plan.seed, ranks, not sector
+        )
         for sweep in range(done + 1, first + plan.sweeps + 1):
             energy = None
             if sweep <= plan.warm_up:
@@ -226,7 +238,11 @@ def _measurement(
     energy, error = tally.energy()
     expected = int(active.sum()) * plan.sweeps
     amplitude_error = float(tally.mismatch[active].sum()) / expected
-    is_sound = active.mean() > 0.5 and amplitude_error < TRUSTED_MISMATCH and not tally.drifts()
+    is_sound = (
+        active.mean() > TRUSTED_ACTIVITY
+        and amplitude_error < TRUSTED_MISMATCH
+        and not tally.drifts()
+    )
     return SampledMeasurement(
         contraction="monte_carlo",
         chi=chi,

@@ -59,3 +59,22 @@ def move(batch: Batch, waits: NDArray[Any], keeps_sz: bool) -> tuple[Tensor, lis
                 after.append(winner)
     changed = abs(stack(after, "visit") - stack(before, "visit")) > 0
     return changed.sum("visit"), behind
+
+
+def flip(batch: Batch, waits: NDArray[Any]) -> None:
+    """Let each chain race against itself with all spins flipped. `waits` are as for one bond.
+
+    No local move crosses between the two orientations of an ordered state.
+    """
+    node = batch.sheet.nodes[0]
+    own, log_own = batch.spins, _log_modulus(batch)
+    batch.spins = [node.dim("phys") - 1 - spin for spin in own]
+    logs = np.log(np.maximum(waits[:, :2], _FLOOR, dtype=float))
+    luck = Tensor((logs[:, 1] - logs[:, 0]) / 2, CHAIN, device=node.device)
+    stays = log_own + luck >= _log_modulus(batch)
+    batch.spins = [old.where(stays, new) for old, new in zip(own, batch.spins, strict=True)]
+
+
+def _log_modulus(batch: Batch) -> Tensor:
+    rows = Lines.rows(batch.sheet.lattice)
+    return next(strips(batch, rows, boundaries_ahead(batch, rows))).amplitude()[1]

@@ -24,6 +24,10 @@ from tnsp_gpu.peps.sampling.sheet import CHAIN, Sheet
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.tensor import Tensor, concatenate, zeros
 
+_REMEDY = (
+    "If a simple update left it so, it is probably an exact eigenstate and needs no gradient; "
+    "otherwise start with one, at a bond_dim of 2 or more"
+)
 _OUTLIER = 10.0  # mean deviations, at which a local energy is cut off in the gradient
 
 
@@ -76,7 +80,7 @@ class Sampler:
             changes += changed
         samples = self._samples(nodes, spins, 0)
         require_amplitudes(samples.mismatch, self._chains.sector, sheet.chi)
-        require_movement(changes, "Start from an entangled state, such as a simple update gives")
+        require_movement(changes, _REMEDY)
         return self._point(nodes, samples, self._estimate(samples), 0)
 
     def point(

@@ -32,6 +32,7 @@ def check_sector(asked: float | None, held: float | None, lattice: Lattice, mode
 
 def prepared(state: PEPS, model: Model, sector: float | None) -> tuple[PEPS, NDArray[np.float64]]:
     """The state in its sector and in a gauge fit for truncation, and its local probabilities."""
+    check_sector(sector, state.sector, state.lattice, model)
     even = balanced(state).as_peps()
     probabilities = local_probabilities(even)
     sector = state.sector if sector is None else sector

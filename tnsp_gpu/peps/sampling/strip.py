@@ -39,7 +39,6 @@ class Strip:
         self._length = len(lines[0])
         self._before: list[Tensor] = []
         self._after: list[Tensor] = []
-        self._norms: list[Tensor] = []
 
     def cuts(self) -> Iterator[Cut]:
         """From start to end. The caller may change the spins on both sides of the last cut."""
@@ -47,15 +46,13 @@ class Strip:
         self._after = [environment]
         for position in range(self._length - 1, 0, -1):
             ends.append(self._opened(environment, position, SECOND))
-            environment, _ = self._closed(ends[-1][0], position, SECOND)
+            environment = self._closed(ends[-1][0], position, SECOND)
             self._after.insert(0, environment)
-        self._before, self._norms = [self.batch.unit], []
+        self._before = [self.batch.unit]
         for position in range(self._length - 1):
             starts = self._opened(self._before[-1], position, FIRST)
             yield Cut(position, starts, ends.pop())
-            environment, norms = self._closed(starts[0], position, FIRST)
-            self._before.append(environment)
-            self._norms.append(norms)
+            self._before.append(self._closed(starts[0], position, FIRST))
 
     def hole(self, position: int) -> Tensor:
         """All but one site of a single line, in any scale. The cuts must have been passed."""
@@ -65,9 +62,12 @@ class Strip:
         )
 
     def amplitude(self) -> tuple[Tensor, Tensor]:
-        """Its phase, or 0, and the logarithm of its modulus. The cuts must have been passed."""
-        phase, modulus = unit_norm(self.extended(self._before[-1], self._length - 1))
-        scale = log_product([*self._norms, modulus])
+        """Its phase, or 0, and the logarithm of its modulus."""
+        phase, moduli = self.batch.unit, []
+        for position in range(self._length):
+            phase, modulus = unit_norm(self.extended(phase, position))
+            moduli.append(modulus)
+        scale = log_product(moduli)
         return phase, scale + self.behind.log_scale + self.ahead.log_scale
 
     def extended(self, environment: Tensor, position: int) -> Tensor:
@@ -94,12 +94,12 @@ class Strip:
             environment = joined(environment, site)
         return joined(environment, self.ahead.tensors[position])
 
-    def _closed(self, opened: Tensor, position: int, leg: str) -> tuple[Tensor, Tensor]:
+    def _closed(self, opened: Tensor, position: int, leg: str) -> Tensor:
         spins = self.batch.spins[self.lines[0][position]]
         chosen = opened.select({leg: 0})
         for spin in range(1, opened.dim(leg)):
             chosen = chosen.where(spins < spin, opened.select({leg: spin}))
-        return unit_norm(chosen)
+        return unit_norm(chosen)[0]
 
 
 def strips(batch: Batch, lines: Lines, ahead: list[Boundary]) -> Iterator[Strip]:
