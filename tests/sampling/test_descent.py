@@ -1,10 +1,16 @@
 import numpy as np
 import pytest
 from support import dense
+from support.memory import long_case, traced_peak
 from support.sampling import conserving_model, projected
 from support.states import generic_model, generic_state
 
 import tnsp_gpu as tn
+from tnsp_gpu.backend.ranks import ALONE
+from tnsp_gpu.peps.cost import StateShape
+from tnsp_gpu.peps.sampling import budget
+from tnsp_gpu.peps.sampling.descent import descend
+from tnsp_gpu.peps.sampling.gradient_plan import plan_gradient
 
 LATTICE = tn.Lattice("square", [2, 2])
 
@@ -55,3 +61,19 @@ def test_a_step_that_blows_up_is_undone(device):
 def test_bad_settings_are_refused_at_the_call(options, message):
     with pytest.raises(ValueError, match=message):
         tn.gradient(generic_state(LATTICE, 2, "cpu"), tn.Model.heisenberg(), **options)
+
+
+@pytest.mark.parametrize(
+    ("size", "bond_dim", "j2", "samples"),
+    [([3, 3], 4, 0, 512), long_case([5, 5], 4, 0, 1024), long_case([4, 5], 3, 0.5, 512)],
+)
+def test_the_planned_memory_bounds_the_peak(size, bond_dim, j2, samples, monkeypatch):
+    monkeypatch.setattr(budget, "warm_up_sweeps", lambda _: 1)
+    state = tn.PEPS.random(tn.Lattice("square", size), bond_dim, seed=0)
+    model, room = tn.Model.heisenberg(J2=j2), budget.Room(10**9, 1 << 22, 1, 1)
+    options = {"chi": None, "rate": None, "optimizer": "sr", "sector": None, "seed": (0,)}
+    plan = plan_gradient(
+        StateShape.of(state), model, room, bond_dim=bond_dim, sweeps=1, samples=samples, **options
+    )
+    peak = traced_peak(lambda: list(descend(state, model, plan, ALONE)))
+    assert peak <= plan.cost.peak_bytes <= 1.5 * peak

@@ -2,7 +2,6 @@
 
 from itertools import chain, pairwise, permutations
 from math import prod
-from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -129,15 +128,18 @@ def _bytes_per_chain(
     lattice, bond, d = shape.lattice, shape.bond_dim, shape.phys_dim
     links = [_links(a, b, bond, chi) for a, b in permutations(lattice.shape)]
     boundaries = max(sum(a * bond * b for line in ls for a, b in pairwise(line)) for ls in links)
-    # A strip's environment joins a boundary of some depth to the one that makes up the rest.
-    cuts = [[max(map(mul, *pair)) for pair in zip(ls, ls[::-1], strict=True)] for ls in links]
-    environment = max(map(max, cuts)) * bond
-    product = max(environment, max(map(max, chain(*links))) ** 2) * bond
-    lines = max(lattice.shape) * (environment * (d + 3) + max(site_elements(shape)))
-    products = product * (d + 2)
+    strips = [(ls, 1) for ls in links]
     if pairs > len(lattice.bonds) + max(lattice.shape):  # diagonals need strips of two rows
-        lines += max(lattice.shape) * environment * bond * (2 * d + 1)
-        products *= bond
+        strips.append((links[0], 2))
+    # At each cut, an environment joins the strip's lines and the boundaries on its two sides.
+    cuts = [
+        [a * b * bond**count for a, b in zip(behind[1:-1], ahead[1:-1], strict=True)] * count
+        for ls, count in strips
+        for behind, ahead in zip(ls, ls[-count::-1], strict=False)
+    ]
+    product = max(max(chain([1], *cuts)), max(map(max, chain(*links))) ** 2 * bond) * bond
+    lines = max(map(sum, cuts)) * (d + 3) + max(lattice.shape) * max(site_elements(shape))
+    products = product * (d + 4)
     tables = pairs * (d**2 * 4 * shape.in_double_precision().itemsize + 64)
     working = max((boundaries + lines + products) * itemsize, after_reading)
     return working + tables, product * d * itemsize
