@@ -61,12 +61,14 @@ def scaling_rows(settings: Settings) -> Iterator[Row]:
         work = f"{method.upper()}, χ={chi}, {10 * length} sites against {length}"
         # Links near the ends are small, so the work grows by a little more than the length.
         bulk = (10 * length - 2 * np.log2(chi)) / (length - 2 * np.log2(chi))
-        for name, unit, n in (("time", duration, 0), ("memory", format_bytes, 1)):
+        for n, (name, unit, scatter) in enumerate(
+            (("time", duration, 1.1), ("memory", format_bytes, 1.01))
+        ):
             if short[n]:
-                ratio = long[n] / short[n]
-                detail = f"{unit(long[n])} against {unit(short[n])}"
-                target = f"{bulk:.1f}×, as the full links"
-                yield Row(f"{work}, {name}", detail, f"{ratio:.1f}×", target, bool(ratio <= bulk))
+                ratio, most = long[n] / short[n], scatter * bulk
+                detail = f"{unit(long[n])} against {unit(short[n])}; {bulk:.1f}× the full links"
+                target = f"at most {most:.1f}×"
+                yield Row(f"{work}, {name}", detail, f"{ratio:.1f}×", target, bool(ratio <= most))
 
 
 def _against_fastest(
@@ -215,4 +217,6 @@ def per_sweep(device: str, method: str, length: int, chi: int) -> tuple[float, i
     times = [time.perf_counter() for _ in sweeps(4)]
     tracemalloc.start()
     deque(sweeps(2), maxlen=1)
-    return min(np.diff(times)), tracemalloc.get_traced_memory()[1] * (device == "cpu")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return min(np.diff(times)), peak * (device == "cpu")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support import dense
-from support.lines import HEISENBERG, chain, label, last, neel_state
+from support.lines import HEISENBERG, amplitudes, chain, label, last, neel_state, values_on_sites
 
 import tnsp_gpu as tn
 from tnsp_gpu.mps import measure
@@ -71,3 +71,25 @@ def test_a_long_chain_in_a_field_finds_its_sector(field, device):
 def test_nearly_degenerate_and_frustrated_models(lattice, model, device):
     sweep = last(tn.dmrg(neel_state(lattice, device), model, bond_dim=128))
     assert sweep.energy == pytest.approx(dense.ground_energy(lattice, model), abs=1e-7)
+
+
+def test_real_time_and_cooling_on_ten_sites(device):
+    lattice = chain(10)
+    start = neel_state(lattice, device)
+    hot = tn.PurifiedMPS.infinite_temperature(lattice, device=device)
+    spins = values_on_sites(dense.evolved(amplitudes(start), lattice, HEISENBERG, 2j), "Sz")
+    levels = np.linalg.eigvalsh(dense.hamiltonian(lattice, HEISENBERG).toarray())
+    weights, errors = np.exp(-2 * levels), []
+    for n in (10, 20, 40):
+        late = last(tn.tebd(start, HEISENBERG, dt=1 / n, sweeps=2 * n, bond_dim=32))
+        cold = last(tn.thermal(hot, HEISENBERG, beta=2, tau=2 / n, bond_dim=48))
+        errors.append(
+            [
+                np.abs(np.subtract(late.observables().Sz, spins)).max(),
+                np.average(levels, weights=weights) - cold.observables().energy,
+                cold.log_partition - np.log(weights.sum()),
+            ]
+        )
+    print(np.array(errors))
+    assert np.abs(errors[-1]).max() < 2e-4
+    assert np.allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.02)

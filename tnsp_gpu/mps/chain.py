@@ -21,7 +21,7 @@ from tnsp_gpu.tensor.decompositions import gram_modes
 from tnsp_gpu.tensor.dtypes import epsilon, real_dtype
 
 LARGEST_SVD = 32  # a GPU decomposes larger matrices one by one, unless they are Hermitian
-_BATCH_BYTES = 4  # in units of the device's working size
+_SMALLEST_BATCH = 8  # threads share a batch, one matrix each
 
 
 @dataclass
@@ -146,8 +146,8 @@ def site_size(node: Tensor) -> int:
 
 
 def batch_size(item_bytes: int, device: str) -> int:
-    """Enough to keep the device busy. More would only take memory."""
-    return max(_BATCH_BYTES * get_backend(device).working_bytes // item_bytes, 2)
+    """Enough to keep the device busy. More would take memory, and leave the cache."""
+    return max(get_backend(device).working_bytes // item_bytes, _SMALLEST_BATCH)
 
 
 def _order(node: Tensor) -> tuple[str, ...]:
