@@ -168,7 +168,7 @@ def _evolving(shape: _Shape, dtype: np.dtype[np.inexact], device: str) -> tuple[
     batch = min(batch_size(shape.pair * dtype.itemsize, device), max((full + 1) // 2, 1))
     state = d * shape.squares
     # The chain before and after a layer, and the last record's with what it has made on demand.
-    updating = 4 * state + shape.pair * (batch * (1 + 4.6 * wide) + 3 * wide)
+    updating = 5 * state + shape.pair * (batch * (1 + 4.6 * wide) + 3 * wide)
     reading = 3 * state + wide * _measuring(shape, dtype, (0, 0))[1]
     return products, max(updating, reading)
 
