@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from support.dense import density_matrix, wave_function
 
-from tnsp_gpu.peps import PEPS, PESS, boundary, measure, simple_update
+from tnsp_gpu import measure
+from tnsp_gpu.peps import PEPS, PESS, boundary, simple_update
 from tnsp_gpu.peps.boundary.replay import backwards, most_stored
 from tnsp_gpu.peps.request import Contracted, Request
 from tnsp_gpu.physics import Lattice, Model

@@ -13,7 +13,8 @@ from support.states import (
     scaled_wave_function,
 )
 
-from tnsp_gpu.peps import PEPS, PESS, measure, simple_update
+from tnsp_gpu import measure
+from tnsp_gpu.peps import PEPS, PESS, simple_update
 from tnsp_gpu.physics import Lattice, Model, Term
 from tnsp_gpu.physics.product_states import neel
 

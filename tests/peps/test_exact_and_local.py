@@ -3,8 +3,9 @@ import pytest
 from support import dense
 from support.states import generic_model, generic_state
 
+from tnsp_gpu import measure
 from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps import PEPS, PESS, exact, local, measure
+from tnsp_gpu.peps import PEPS, PESS, exact, local
 from tnsp_gpu.peps.request import Request
 from tnsp_gpu.physics import Lattice, Model
 

@@ -5,7 +5,8 @@ import pytest
 from support import dense
 from support.states import generic_state, last_sweep, scaled_wave_function
 
-from tnsp_gpu.peps import PEPS, PESS, measure
+from tnsp_gpu import measure
+from tnsp_gpu.peps import PEPS, PESS
 from tnsp_gpu.physics import Lattice, Model, Term
 
 PAIR = Lattice("chain", 2)

@@ -6,8 +6,9 @@ from support import dense
 from support.states import generic_model, generic_state, last_sweep
 
 import tnsp_gpu as tn
+from tnsp_gpu import measure
 from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps import exact, measure
+from tnsp_gpu.peps import exact
 
 SQUARE = tn.Lattice("square", [2, 3])
 
@@ -40,13 +41,13 @@ def test_exact_contraction_projects(ansatz, lattice, d, sector, strategy, device
 @pytest.mark.parametrize("contraction", ["boundary_mps", "ctmrg", "local"])
 def test_the_other_methods_object(contraction):
     state = replace(generic_state(SQUARE, 2, "cpu"), sector=0)
-    with pytest.raises(ValueError, match="total Sz = 0; use 'exact' or 'monte_carlo'"):
+    with pytest.raises(ValueError, match="total Sz; use 'exact' or 'monte_carlo'"):
         measure(state, generic_model(), contraction=contraction)
 
 
 def test_auto_does_not_fall_back_on_a_method_that_ignores_the_sector():
-    state = replace(tn.PEPS.random(tn.Lattice("square", [8, 8]), 3, seed=0), sector=0)
-    with pytest.raises(ValueError, match="use contraction 'monte_carlo'"):
+    state = replace(tn.PEPS.random(tn.Lattice("triangular", [8, 8]), 3, seed=0), sector=0)
+    with pytest.raises(ValueError, match="too large to contract exactly"):
         measure(state, generic_model())
 
 

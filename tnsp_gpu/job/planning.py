@@ -121,9 +121,9 @@ class _Budget(NamedTuple):
 
     def peak(self, arrays: int) -> int:
         """The process's peak, if its arrays take this much."""
-        return self.base + arrays + min(arrays // 2, _BUFFER_OVERHEAD) + arrays // round(1 / _SLACK)
+        return self.base + arrays + min(arrays // 3, _BUFFER_OVERHEAD) + arrays // round(1 / _SLACK)
 
     def for_arrays(self, limit: int) -> int:
         """The inverse of `peak`."""
         room = max(limit - self.base, 0)
-        return int(max(room / (1.51 + _SLACK), (room - _BUFFER_OVERHEAD) / (1.01 + _SLACK)))
+        return int(max(room / (1.34 + _SLACK), (room - _BUFFER_OVERHEAD) / (1.01 + _SLACK)))

@@ -138,7 +138,7 @@ def _require_conserved(sector: float | None, model: Model) -> None:
     """Gates that conserve Sz commute with the projection, so they can act on the tensors."""
     if sector is not None and not model.conserves_sz:
         raise ValueError(
-            f"the state is projected on total Sz = {sector:g}, which this model does not conserve, "
+            "the state is projected on one total Sz, which this model does not conserve, "
             "so the simple update cannot evolve it; start from a state without a sector"
         )
 

@@ -1,13 +1,11 @@
 """Measuring a state: choosing a method of contraction, and reading off its results."""
 
 from bisect import bisect_left
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from tnsp_gpu.backend import get_backend
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, TooLargeError
 from tnsp_gpu.peps import boundary, ctmrg, exact, local
 from tnsp_gpu.peps.cost import StateShape
@@ -16,7 +14,6 @@ from tnsp_gpu.peps.request import MeasuringSweep, Method, Request
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Model
 from tnsp_gpu.spelling import choose
-from tnsp_gpu.units import parse_bytes
 
 METHODS: dict[str, Method] = {
     "exact": exact,
@@ -42,35 +39,6 @@ class MeasurementPlan(NamedTuple):
     cost: Cost
 
 
-def measure(
-    state: NetworkState,
-    model: Model,
-    *,
-    contraction: str = "auto",
-    chi: int | None = None,
-    sweeps: int = DEFAULT_SWEEPS,
-    tolerance: float = DEFAULT_TOLERANCE,
-    distance: int = 0,
-    memory_limit: int | str | None = None,
-) -> Measurement:
-    """The energy and the density matrices of a state, computed in double precision.
-
-    `contraction` is "exact", "boundary_mps", "ctmrg", "local", or "auto" for the best that fits.
-    `sweeps` and `tolerance` bound the iterations of "ctmrg" and "local". A `distance` adds
-    correlations along a row. `memory_limit` bounds what is allocated.
-    """
-    state.require_spin(model)
-    memory = get_backend(state.device).available_memory()
-    if memory_limit is not None:
-        memory = min(memory, parse_bytes(memory_limit))
-    chis = () if chi is None else (chi,)
-    request = Request(tuple(model.pair_operators), distance, chis, sweeps, tolerance, memory)
-    plan = plan_measurement(ctmrg.shape_with_symmetries(state), contraction, request)
-    [last] = deque(measurements(state, model, plan), maxlen=1)
-    assert isinstance(last, Measurement)
-    return last
-
-
 def measurements(
     state: NetworkState, model: Model, plan: MeasurementPlan, resume: Snapshot | None = None
 ) -> Iterator[MeasuringSweep | Measurement]:
@@ -84,7 +52,7 @@ def measurements(
     if resume is not None and resume.values["choice"] != choice:
         resume = None  # with other memory, "auto" or the default χ has come out differently
     if resume is not None:
-        resume = _moved(resume, state.device)
+        resume = resume.to(state.device)
     elif plan.contraction in _BALANCED_IF_SKEWED and is_skewed(state):
         state = balanced(state)
     records = METHODS[plan.contraction].contractions(state, plan.request, resume)
@@ -110,11 +78,6 @@ def measurements(
             correlation_length=record.correlation_length,
             density_matrices=record.density_matrices,
         )
-
-
-def _moved(snapshot: Snapshot, device: str) -> Snapshot:
-    tensors = {key: [t.to(device) for t in group] for key, group in snapshot.tensors.items()}
-    return Snapshot(snapshot.values, tensors)
 
 
 def _labelled(snapshot: Callable[[], Snapshot], choice: list[object]) -> Snapshot:
@@ -145,7 +108,7 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
         fitting = [plan for plan in fitting if plan.cost.flops <= _AFFORDABLE_FLOPS]
         if not fitting:
             raise ValueError(
-                f"the state is projected on total Sz = {shape.sector:g}, and is too large to "
+                "the state is projected on one total Sz, and is too large to "
                 "contract exactly in reasonable time and memory; use contraction 'monte_carlo'"
             )
     if not fitting:
@@ -182,7 +145,7 @@ def _worth_trying(plans: list[MeasurementPlan], request: Request) -> list[Measur
 def objection(shape: StateShape, contraction: str, request: Request) -> str | None:
     """Why a method cannot answer this request, if it cannot."""
     if shape.sector is not None and contraction != "exact":
-        return f"it cannot project the state on total Sz = {shape.sector:g}"
+        return "it cannot project the state on its total Sz"
     return METHODS[contraction].objection(shape.lattice, request)
 
 
