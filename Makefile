@@ -5,6 +5,8 @@ CUDA ?= cuda13
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard kernels/*.cpp kernels/*.hpp)
 STANDIN := PYTHONPATH=tests/standin
+# A process for each core. Tests of threads ask for their own.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n logical --maxprocesses 8 --dist loadfile
 
 .PHONY: run test lint lint-deploy test-install test-cuda validate bench clean
 
@@ -12,7 +14,7 @@ run: .venv/ready
 	$(BIN)/tnsp run examples/paper.toml --overwrite
 
 test: .venv/ready
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -27,13 +29,13 @@ lint-deploy: .venv-deploy/ready
 		--ignore tally/newline-between-instructions --ignore hadolint/DL3057 Dockerfile
 
 test-install: .venv/ready
-	$(BIN)/python -m pytest -m install $(ARGS)
+	$(PYTEST) -m install $(ARGS)
 
 # Needs no GPU: the real CUDA wheels as far as they go without one, then the suite on the stand-in.
 test-cuda: .venv/ready .venv-$(CUDA)/ready
 	TNSP_REQUIRE_CUDA_WHEELS=1 .venv-$(CUDA)/bin/python -m pytest tests/cuda_wheels
-	$(STANDIN) $(BIN)/python -m pytest --device cuda $(ARGS)
-	$(STANDIN) TNSP_CUTENSOR=off $(BIN)/python -m pytest --device cuda $(ARGS)
+	$(STANDIN) $(PYTEST) --device cuda $(ARGS)
+	$(STANDIN) TNSP_CUTENSOR=off $(PYTEST) --device cuda $(ARGS)
 
 validate: .venv/ready
 	$(BIN)/python -m pytest -m validate --capture=no $(ARGS)

@@ -53,6 +53,12 @@ def _workloads(settings: Settings) -> Iterator[tuple[str, Callable[..., Iterator
     path = ground_state(folder, size, "open", bond_dim)
     work = f"Boundary MPS, {size}×{size}, D={bond_dim}, χ={chi}; a sweep is a row"
     yield work, measuring, (path, "boundary_mps", chi)
+    size, bond_dim, chains = (3, 2, 16) if settings.quick else (8, 4, 256)
+    path = ground_state(folder, size, "open", bond_dim)
+    yield f"Gradient, {size}×{size}, D={bond_dim}, {chains} samples", descending, (path, chains)
+    length, sizes = (6, (4, 4)) if settings.quick else (100, (128, 64))
+    for method, bond_dim in zip(("DMRG", "Real-time TEBD"), sizes, strict=True):
+        yield f"{method}, {length} sites, χ={bond_dim}", on_a_chain, (method, length, bond_dim)
 
 
 def updating(device: str, path: str, sweeps: int) -> Iterator[Any]:
@@ -64,6 +70,19 @@ def measuring(device: str, path: str, contraction: str, chi: int) -> Iterator[An
     request = Request((1,), 0, (chi,), 300, 1e-7, get_backend(device).available_memory())
     plan = plan_measurement(shape_with_symmetries(state), contraction, request)
     return measurements(state, MODEL, plan)
+
+
+def descending(device: str, path: str, chains: int) -> Iterator[Any]:
+    return tn.gradient(tn.load(path, device), MODEL, sweeps=2, samples=chains)
+
+
+def on_a_chain(device: str, method: str, length: int, bond_dim: int) -> Iterator[Any]:
+    """DMRG starts near the ground state, so that its solver's work is typical."""
+    state = tn.MPS.random(tn.Lattice("chain", [length]), bond_dim, seed=0)
+    if method != "DMRG":
+        return tn.tebd(state.to(device), MODEL, dt=0.05, sweeps=3)
+    *_, last = tn.dmrg(state, MODEL, bond_dim=[bond_dim // 4, bond_dim], sweeps=2)
+    return tn.dmrg(last.state.to(device), MODEL, sweeps=2, tolerance=1e-300)
 
 
 def rows(settings: Settings) -> Iterator[Row]:
