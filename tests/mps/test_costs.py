@@ -17,7 +17,7 @@ WORK = {
     "dmrg": lambda state: read_all(tn.dmrg(state, HEISENBERG, sweeps=2)),
     "tebd": lambda state: read_all(tn.tebd(state, HEISENBERG, dt=0.3, sweeps=2)),
     "thermal": lambda state: read_all(tn.thermal(state, HEISENBERG, beta=1, tau=0.5, bond_dim=24)),
-    "measure": lambda state: mps.measure(state, HEISENBERG),
+    "measure": lambda state: tn.measure(state, HEISENBERG),
 }
 
 
@@ -56,7 +56,7 @@ def test_costs_follow_the_links_that_a_lattice_can_fill(method):
 
 def test_a_variance_that_would_take_too_long_is_left_out(device):
     state = generic(tn.Lattice("square", [5, 5], "periodic"), 32, device, dtype="float64")
-    assert mps.measure(state, tn.Model.heisenberg(J2=1)).variance is None
+    assert tn.measure(state, tn.Model.heisenberg(J2=1)).variance is None
 
 
 def test_a_tebd_sweep_waits_for_the_device_no_more_often_on_a_longer_chain(standin, device):

@@ -4,7 +4,7 @@ from support import dense
 from support.lines import FAR_SKEW, HEISENBERG, SKEW, chain, generic, label, last, neel_state
 
 import tnsp_gpu as tn
-from tnsp_gpu.mps import measure
+from tnsp_gpu.mps.measuring import measure
 
 heisenberg = tn.Model.heisenberg
 

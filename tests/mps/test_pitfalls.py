@@ -6,7 +6,7 @@ from support import dense
 from support.lines import HEISENBERG, amplitudes, chain, label, last, neel_state
 
 import tnsp_gpu as tn
-from tnsp_gpu.mps import measure
+from tnsp_gpu.mps.measuring import measure
 
 
 def as_matrix(operator):

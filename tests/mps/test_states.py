@@ -15,7 +15,7 @@ from support.lines import (
 )
 
 import tnsp_gpu as tn
-from tnsp_gpu.mps import measure
+from tnsp_gpu.mps.measuring import measure
 
 FINITE = [
     (tn.MPS, chain(1)),
@@ -60,7 +60,7 @@ def test_outer_legs_on_a_ring_make_a_trace(device):
     ],
 )
 def test_a_new_state_takes_the_narrowest_line(size, boundary, sites):
-    assert neel_state(tn.Lattice("square", size, boundary), "cpu").line.sites == sites
+    assert neel_state(tn.Lattice("square", size, boundary), "cpu")._line.sites == sites
 
 
 @finite
@@ -99,7 +99,7 @@ def test_a_measurement_matches_the_wave_function(kind, lattice, device):
         assert np.allclose(matrix, dense.density_matrix(psi, [site]))
     for pair, matrix in zip(lattice.line(distance), found.density_matrices.line, strict=True):
         assert np.allclose(matrix, dense.density_matrix(psi, pair.sites))
-    expected = [entropy(psi, state.line.sites[: n + 1]) for n in range(len(state.weights))]
+    expected = [entropy(psi, state._line.sites[: n + 1]) for n in range(len(state.weights))]
     assert found.entropy == pytest.approx(expected, abs=1e-7)
 
 
@@ -129,8 +129,8 @@ def test_the_infinite_aklt_state_in_a_skewed_gauge(device):
 
 def test_the_infinite_chain_is_the_limit_of_a_ring(device):
     cell = generic(chain(2, "infinite"), 2, device)
-    ring = tn.PeriodicMPS.on_line(
-        neel_state(chain(120, "periodic"), device, tn.PeriodicMPS).line, cell.nodes * 60
+    ring = tn.PeriodicMPS._on_line(
+        neel_state(chain(120, "periodic"), device, tn.PeriodicMPS)._line, cell.nodes * 60
     )
     assert np.allclose(cell.density_matrix(1, 4), ring.density_matrix(1, 4))
     assert np.allclose(cell.density_matrix(1, -2), ring.density_matrix(5, 2))

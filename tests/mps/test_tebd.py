@@ -16,7 +16,7 @@ from support.lines import (
 )
 
 import tnsp_gpu as tn
-from tnsp_gpu.mps import measure
+from tnsp_gpu.mps.measuring import measure
 
 
 @pytest.mark.parametrize("time", ["dt", "tau"])

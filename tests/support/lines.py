@@ -42,9 +42,9 @@ def generic(lattice, bond_dim, device, kind=tn.MPS, dtype="complex128"):
     state = kind.random(lattice, bond_dim, dtype=dtype, device=device)
     nodes = [
         tn.random(n.shape, n.names, dtype=dtype, device=device, seed=seed, distribution="normal")
-        for seed, n in enumerate(state.along_line())
+        for seed, n in enumerate(state._along_line())
     ]
-    return kind.on_line(state.line, nodes)
+    return kind._on_line(state._line, nodes)
 
 
 def amplitudes(state):

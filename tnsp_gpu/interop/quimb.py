@@ -33,7 +33,7 @@ def to_quimb(state: State) -> Any:
             "express; dataclasses.replace(state, sector=None) is the network alone"
         )
     qtn, sites = _quimb(), range(lattice.site_count)
-    is_line = isinstance(state, MPS | PeriodicMPS) and not state.line.by_columns
+    is_line = isinstance(state, MPS | PeriodicMPS) and not state._line.by_columns
     is_grid = isinstance(state, PEPS) and lattice.kind == "square"
     bonds: dict[str | None, str] = defaultdict(qtn.rand_uuid)  # quimb expects them to be unique
     tensors = []
@@ -92,7 +92,7 @@ def from_quimb(
         links = [(a, "right", b, "left") for a, b in pairwise(line.sites)]
         arrays = _arrays(tensors, shared, links, [("left", "right")] * count, lattice)
         chain = MPS.from_arrays(Lattice("chain", count), [arrays[site] for site in line.sites])
-        return MPS.on_line(line, chain.nodes)
+        return MPS._on_line(line, chain.nodes)
     links = [(b.first, b.first_leg, b.second, b.second_leg) for b in lattice.bonds]
     legs = [lattice.legs(site) for site in range(lattice.site_count)]
     return PEPS.from_arrays(lattice, _arrays(tensors, shared, links, legs, lattice))

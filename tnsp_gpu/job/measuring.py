@@ -10,9 +10,10 @@ from tnsp_gpu import mps
 from tnsp_gpu.backend import DType, get_backend
 from tnsp_gpu.backend.ranks import ALONE, Ranks
 from tnsp_gpu.job.schema import Contraction, Measure
-from tnsp_gpu.mps.costs import KINDS
 from tnsp_gpu.mps.line import bond_sizes
+from tnsp_gpu.mps.measuring import measure as measure_line
 from tnsp_gpu.mps.state import LineState
+from tnsp_gpu.mps.suitability import KINDS
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, State, TooLargeError
 from tnsp_gpu.networks.cost import allowance
 from tnsp_gpu.peps.cost import StateShape
@@ -118,8 +119,8 @@ def plan_line(
 def line_bytes(ansatz: str, lattice: Lattice, model: Model, bond_dim: int, dtype: DType) -> int:
     """Of the largest matrix product state with this bond dimension."""
     kind = KINDS[ansatz]
-    site = model.dimension ** (len(kind.legs) - 2)
-    sizes = bond_sizes(lattice.site_count, site, bond_dim, kind.closes(lattice))
+    site = model.dimension ** (len(kind._legs) - 2)
+    sizes = bond_sizes(lattice.site_count, site, bond_dim, kind._closes(lattice))
     return int(sum(left * right for left, right in pairwise(sizes)) * site * dtype.itemsize)
 
 
@@ -193,4 +194,4 @@ def _samples(
 def _of_line(
     model: Model, distance: int, state: LineState, _: Ranks, resume: Snapshot | None
 ) -> Records:
-    yield mps.measure(state, model, distance)
+    yield measure_line(state, model, distance)

@@ -13,8 +13,8 @@ from tnsp_gpu.job import defaults
 from tnsp_gpu.job.loading import ANSATZ_CLASSES, load
 from tnsp_gpu.job.schema import Custom, Heisenberg, Ising, Job, JobError, Measure, Step, blaming
 from tnsp_gpu.mps import PurifiedMPS
-from tnsp_gpu.mps.costs import KINDS
 from tnsp_gpu.mps.state import lattice_objection
+from tnsp_gpu.mps.suitability import KINDS
 from tnsp_gpu.networks import State
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.ctmrg import shape_with_symmetries

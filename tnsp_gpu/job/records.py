@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from tnsp_gpu._version import __version__
-from tnsp_gpu.mps import LineMeasurement
+from tnsp_gpu.mps import MPSMeasurement
 from tnsp_gpu.networks import Measurement
 from tnsp_gpu.peps.sampling import SampledMeasurement
 from tnsp_gpu.physics import Lattice
@@ -98,7 +98,7 @@ def measurement_record(found: Measurement, lattice: Lattice, distance: int) -> R
             "distance": list(range(1, distance + 1)),
             **{name * 2: found.correlation(name, name) for name in COMPONENTS},
         }
-    if isinstance(found, LineMeasurement):
+    if isinstance(found, MPSMeasurement):
         record |= {"entropy": found.entropy, "variance": found.variance}
     if isinstance(found, SampledMeasurement):
         errors = {name: found.expectation_error(name) for name in COMPONENTS}

@@ -2,7 +2,7 @@
 
 from tnsp_gpu.mps.costs import cost
 from tnsp_gpu.mps.evolution import TEBDSweep, ThermalSweep, tebd, thermal
-from tnsp_gpu.mps.measuring import LineMeasurement, measure
+from tnsp_gpu.mps.measuring import MPSMeasurement
 from tnsp_gpu.mps.mpo import MPO
 from tnsp_gpu.mps.series import Observables
 from tnsp_gpu.mps.state import MPS, LineState, PeriodicMPS, PurifiedMPS
@@ -13,8 +13,8 @@ __all__ = [
     "MPO",
     "MPS",
     "DMRGSweep",
-    "LineMeasurement",
     "LineState",
+    "MPSMeasurement",
     "Observables",
     "PeriodicMPS",
     "PurifiedMPS",
@@ -22,7 +22,6 @@ __all__ = [
     "ThermalSweep",
     "cost",
     "dmrg",
-    "measure",
     "objection",
     "tebd",
     "thermal",

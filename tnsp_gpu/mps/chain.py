@@ -40,13 +40,13 @@ class Chain:
     @classmethod
     def of(cls, state: LineState, line: Line) -> Self:
         """On an open `line` a ring is unfolded, and its closing link has size 1."""
-        dtype, nodes = real_dtype(state.dtype), state.along_line()
+        dtype, nodes = real_dtype(state.dtype), state._along_line()
         if state.lattice.is_infinite:
-            nodes, weights, log_scale = infinite_schmidt_form(fixed_points(state.double_nodes()))
+            nodes, weights, log_scale = infinite_schmidt_form(fixed_points(state._double_nodes()))
         elif line.closed:
             nodes, weights, log_scale = gauge.ring_form(nodes)
         else:
-            form = gauge.schmidt_form(gauge.unfolded(nodes) if state.is_closed else nodes)
+            form = gauge.schmidt_form(gauge.unfolded(nodes) if state._is_closed else nodes)
             nodes, weights, log_scale = form
             weights.append(ones(1, "weight", dtype=dtype, device=state.device))
         weights = [w.astype(dtype).rename({"weight": "left"}) for w in weights[-1:] + weights[:-1]]
@@ -57,9 +57,9 @@ class Chain:
         return Chain(list(self.nodes), list(self.weights), self.log_scale, 0.0, self.discarded)
 
     def state(self, like: LineState) -> LineState:
-        weights = self.weights[1:] + self.weights[: like.is_closed]
+        weights = self.weights[1:] + self.weights[: like._is_closed]
         weights = [weight.rename({"left": "weight"}) for weight in weights]
-        return like.on_line(like.line, self.nodes, weights, self.log_scale)
+        return like._on_line(like._line, self.nodes, weights, self.log_scale)
 
     def batches(self, links: Sequence[int]) -> Iterator[list[int]]:
         """Positions in `links`. Links between tensors of equal shapes go together."""

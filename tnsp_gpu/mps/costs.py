@@ -20,8 +20,6 @@ from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.tensor.dtypes import DTypeLike
 
-__all__ = ["KINDS", "affords_variance", "cost"]
-
 _VARIANCE_FLOPS, _VARIANCE_BYTES = 1e11, 1 << 25
 _BYTES_PER_SITE = {"dmrg": 4000, "measure": 4000, "tebd": 7500, "thermal": 7500}  # Python's own
 _FIXED_BYTES = 100_000
@@ -105,8 +103,8 @@ def cost(
         raise ValueError(reason)
     require_bond_dim(bond_dim)
     kind, dtype = KINDS[ansatz], working_dtype(dtype, model)
-    line = Line.narrowest(lattice, kind.closes(lattice))
-    site = model.dimension ** (len(kind.legs) - 2)
+    line = Line.narrowest(lattice, kind._closes(lattice))
+    site = model.dimension ** (len(kind._legs) - 2)
     shape = _Shape.of(
         line, model, bond_sizes(lattice.site_count, site, bond_dim, line.closed), site
     )
@@ -124,9 +122,9 @@ def cost(
 
 
 def affords_variance(state: LineState, model: Model) -> bool:
-    sizes = [node.dim("left") for node in state.along_line()]
-    site = state.phys_dim ** (len(state.legs) - 2)
-    shape = _Shape.of(state.line, model, [*sizes, sizes[0]], site)
+    sizes = [node.dim("left") for node in state._along_line()]
+    site = state.phys_dim ** (len(state._legs) - 2)
+    shape = _Shape.of(state._line, model, [*sizes, sizes[0]], site)
     return _variance(shape, working_dtype(np.result_type(state.dtype, np.float64), model))[0] > 0
 
 

@@ -71,7 +71,7 @@ class TEBDSweep:
     @cached_property
     def state(self) -> LineState:
         state = self._caught_up.state(self._run.start)
-        return state if state.is_closed else state.normalised()
+        return state if state._is_closed else state.normalised()
 
     def observables(self) -> series.Observables:
         """What a series in time needs, as accurate as the truncations, at little cost."""
@@ -182,7 +182,7 @@ def _prepared(state: LineState, model: Model, schedule: Schedule, bond_dim: int 
     require_bond_dim(bond_dim)
     if schedule.real_time or not model.is_real:
         state = state.astype(complex_dtype(state.dtype))
-    line, count = state.line, len(state.nodes)
+    line, count = state._line, len(state.nodes)
     # The weights of a ring ignore what goes around it. A short one can be evolved exactly instead.
     if isinstance(state, PeriodicMPS) and count // 2 * log(state.phys_dim) <= log(bond_dim + 0.5):
         line = replace(line, closed=False)

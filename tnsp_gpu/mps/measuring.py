@@ -14,14 +14,14 @@ from tnsp_gpu.physics import Model
 
 
 @dataclass(frozen=True, kw_only=True)
-class LineMeasurement(Measurement):
+class MPSMeasurement(Measurement):
     entropy: list[float] = field(repr=False)
     """The entanglement entropy across each link. In a purified state the ancillas count too."""
     variance: float | None
     """⟨H²⟩ − ⟨H⟩². None on the infinite chain, and where it would take too long."""
 
 
-def measure(state: LineState, model: Model, distance: int = 0) -> LineMeasurement:
+def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement:
     """Everything exactly, in double precision. A `distance` adds correlations along a row."""
     require_suitable(state, model, "measure")
     if index(distance) < 0:
@@ -29,7 +29,7 @@ def measure(state: LineState, model: Model, distance: int = 0) -> LineMeasuremen
     lattice = state.lattice
     lattice.line(distance)  # refuses a distance that the lattice lacks
 
-    framed = densities.framed(state.line, state.double_nodes())
+    framed = densities.framed(state._line, state._double_nodes())
     matrices = framed.density_matrices(model, distance)
     energy = matrices.energy(model)
     length, variance, converged = None, None, True
@@ -38,8 +38,8 @@ def measure(state: LineState, model: Model, distance: int = 0) -> LineMeasuremen
         length = length if converged else None
         converged = framed.points.converged
     elif affords_variance(state, model):
-        variance = mpo.variance(state.line, model, framed.nodes)
-    return LineMeasurement(
+        variance = mpo.variance(state._line, model, framed.nodes)
+    return MPSMeasurement(
         contraction="exact",
         chi=None,
         energy_per_site=energy / lattice.site_count,

@@ -30,7 +30,7 @@ LEGS = ("left", "right", "out", "phys")
 class MPO:
     """An operator on a finite lattice, along the line that a new MPS takes there."""
 
-    line: Line
+    _line: Line
     nodes: tuple[Tensor, ...]
     """In the order of the line. The outer legs have every channel, as the inner ones do."""
 
@@ -52,17 +52,17 @@ class MPO:
         The legs are `link.n`, and for site i `phys.i'` on the rows and `phys.i` on the columns.
         """
         tensors, last = [], len(self.nodes) - 1
-        for place, (site, node) in enumerate(zip(self.line.sites, self.nodes, strict=True)):
+        for place, (site, node) in enumerate(zip(self._line.sites, self.nodes, strict=True)):
             ends = {leg: n for leg, n, at in (("left", 0, 0), ("right", -1, last)) if place == at}
             names = {"left": f"link.{place - 1}", "right": f"link.{place}"}
             names = {leg: name for leg, name in names.items() if leg not in ends}
             names |= {"out": f"phys.{site}'", "phys": f"phys.{site}"}
             tensors.append(node.select(ends).rename(names))
-        return [tensors[place] for place in self.line.places]
+        return [tensors[place] for place in self._line.places]
 
     def __repr__(self) -> str:
         node = self.nodes[0]
-        return f"MPO(D={self.bond_dim}, {node.dtype} on {node.device}, {self.line.lattice!r})"
+        return f"MPO(D={self.bond_dim}, {node.dtype} on {node.device}, {self._line.lattice!r})"
 
 
 def working_dtype(dtype: DTypeLike, model: Model) -> np.dtype[Any]:

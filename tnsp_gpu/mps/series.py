@@ -31,7 +31,7 @@ class Observables(NamedTuple):
 
 def observed(state: LineState, model: Model) -> Observables:
     """Exactly, for a state in a gauge that is well conditioned."""
-    framed = densities.as_they_are(state.line, state.double_nodes())
+    framed = densities.as_they_are(state._line, state._double_nodes())
     entropy = entropy_of(framed.schmidt_values(middle_link(state)))
     return _read(state, model, framed.density_matrices(model, 0), entropy)
 

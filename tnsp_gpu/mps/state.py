@@ -51,49 +51,49 @@ class LineState(State):
     tensors may be in any gauge and of any norm. No result relies on `weights`.
     """
 
-    legs: ClassVar[tuple[str, ...]] = ("left", "right", "phys")
+    _legs: ClassVar[tuple[str, ...]] = ("left", "right", "phys")
 
     def __post_init__(self) -> None:
         if objection := lattice_objection(self.ansatz, self.lattice):
             raise ValueError(objection)
         if self.sector is not None:
             raise ValueError(f"an MPS is not projected, so its sector is None, not {self.sector}")
-        names = _DOWN_COLUMNS if self.line.by_columns else {}
-        legs, sites = tuple(names.get(leg, leg) for leg in self.legs), self.line.sites
-        onward = sites[1:] + sites[: self.is_closed]
+        names = _DOWN_COLUMNS if self._line.by_columns else {}
+        legs, sites = tuple(names.get(leg, leg) for leg in self._legs), self._line.sites
+        onward = sites[1:] + sites[: self._is_closed]
         links = [(a, legs[1], b, legs[0]) for a, b in zip(sites, onward, strict=False)]
         self._check([legs] * len(sites), links)
 
     @classmethod
-    def closes(cls, lattice: Lattice) -> bool:
+    def _closes(cls, lattice: Lattice) -> bool:
         """Whether the last tensor is joined to the first."""
         return lattice.is_infinite or cls.ansatz == PeriodicMPS.ansatz
 
     @property
-    def is_closed(self) -> bool:
-        return self.closes(self.lattice)
+    def _is_closed(self) -> bool:
+        return self._closes(self.lattice)
 
     @cached_property
-    def line(self) -> Line:
-        """The way through the lattice: `line.sites` has the site at each place."""
+    def _line(self) -> Line:
+        """The way through the lattice: `sites` has the site at each place."""
         by_columns = any("up" in node.names for node in self.nodes[:1])
-        return Line(self.lattice, by_columns, self.is_closed)
+        return Line(self.lattice, by_columns, self._is_closed)
 
-    def along_line(self) -> list[Tensor]:
+    def _along_line(self) -> list[Tensor]:
         """The tensors in the order of the line, with the legs "left" and "right"."""
-        if not self.line.by_columns:
+        if not self._line.by_columns:
             return list(self.nodes)
-        return [self.nodes[site].rename(_ALONG_ROWS) for site in self.line.sites]
+        return [self.nodes[site].rename(_ALONG_ROWS) for site in self._line.sites]
 
     @classmethod
-    def on_line(
+    def _on_line(
         cls,
         line: Line,
         nodes: Sequence[Tensor],
         weights: Sequence[Tensor] | None = None,
         log_scale: float = 0.0,
     ) -> Self:
-        """From tensors as `along_line` gives them, with legs in any order. Weights default to 1."""
+        """From tensors in the order of `line`, with legs in any order. Weights default to 1."""
         dtype, device = real_dtype(nodes[0].dtype), nodes[0].device
         if weights is None:
             sizes = [node.dim("right") for node in (nodes if line.closed else nodes[:-1])]
@@ -102,7 +102,7 @@ class LineState(State):
         else:
             weights = [weight.astype(dtype).maximum(underflow(dtype)) for weight in weights]
         names = _DOWN_COLUMNS if line.by_columns else {}
-        placed = tuple(nodes[place].permute(cls.legs).rename(names) for place in line.places)
+        placed = tuple(nodes[place].permute(cls._legs).rename(names) for place in line.places)
         return cls(line.lattice, placed, tuple(weights), log_scale)
 
     @classmethod
@@ -123,19 +123,19 @@ class LineState(State):
         if len(nodes) != lattice.site_count:
             raise ValueError(f"{lattice} needs {lattice.site_count} arrays, not {len(nodes)}")
         for site, node in enumerate(nodes):
-            if node.ndim != len(cls.legs) or not node.size:
+            if node.ndim != len(cls._legs) or not node.size:
                 raise LegError(
-                    f"site {site} needs an array with the axes {', '.join(cls.legs)}, each of "
+                    f"site {site} needs an array with the axes {', '.join(cls._legs)}, each of "
                     f"size 1 or more, not one of shape {node.shape}"
                 )
         shared = floating_dtype(common_dtype(*{node.dtype for node in nodes}))
-        nodes = [node.rename(dict(enumerate(cls.legs))).astype(shared).copy() for node in nodes]
+        nodes = [node.rename(dict(enumerate(cls._legs))).astype(shared).copy() for node in nodes]
         is_trace = cls.ansatz == MPS.ansatz and is_ring(lattice) and nodes[0].dim("left") > 1
         kind = cast(type[Self], PeriodicMPS) if is_trace else cls
-        line = Line(lattice, False, kind.closes(lattice))
+        line = Line(lattice, False, kind._closes(lattice))
         if all(node.shape[:2] == (1, 1) for node in nodes):  # a product lies on any line
             line = Line.narrowest(lattice, line.closed)
-        return kind.on_line(line, [nodes[site] for site in line.sites]).require_usable()
+        return kind._on_line(line, [nodes[site] for site in line.sites]).require_usable()
 
     @classmethod
     def product(
@@ -153,7 +153,7 @@ class LineState(State):
                 f"{lattice} needs one vector for each of its {lattice.site_count} sites, "
                 f"not an array of shape {rows.shape}"
             )
-        arrays = [row.reshape(*[1] * (len(cls.legs) - 1), -1) for row in rows]
+        arrays = [row.reshape(*[1] * (len(cls._legs) - 1), -1) for row in rows]
         return cls.from_arrays(lattice, arrays, dtype=dtype, device=device)
 
     @classmethod
@@ -170,13 +170,17 @@ class LineState(State):
         """Elements uniform in [0, 1). Links near an open end are no larger than they can use."""
         require_bond_dim(bond_dim)
         _require_phys_dim(phys_dim)
-        generator, site = np.random.default_rng(seed), [phys_dim] * (len(cls.legs) - 2)
-        sizes = bond_sizes(lattice.site_count, phys_dim ** len(site), bond_dim, cls.closes(lattice))
+        generator, site = np.random.default_rng(seed), [phys_dim] * (len(cls._legs) - 2)
+        sizes = bond_sizes(
+            lattice.site_count, phys_dim ** len(site), bond_dim, cls._closes(lattice)
+        )
         nodes = [
-            random([*sizes[n : n + 2], *site], cls.legs, dtype=dtype, device=device, seed=generator)
+            random(
+                [*sizes[n : n + 2], *site], cls._legs, dtype=dtype, device=device, seed=generator
+            )
             for n in range(lattice.site_count)
         ]
-        return cls.on_line(Line.narrowest(lattice, cls.closes(lattice)), nodes)
+        return cls._on_line(Line.narrowest(lattice, cls._closes(lattice)), nodes)
 
     def tensors(self) -> list[Tensor]:
         """One tensor for each site, such that `contract(*tensors)` is the wave function.
@@ -185,25 +189,25 @@ class LineState(State):
         last, `phys.i`. The link of a unit cell of one site ends in `bond.0'`.
         """
         count, tensors = len(self.nodes), []
-        for place, node in enumerate(self.along_line()):
-            names = {leg: f"{leg}.{self.line.sites[place]}" for leg in self.legs[2:]}
-            if place or self.is_closed:
+        for place, node in enumerate(self._along_line()):
+            names = {leg: f"{leg}.{self._line.sites[place]}" for leg in self._legs[2:]}
+            if place or self._is_closed:
                 names["left"] = f"bond.{(place - 1) % count}" + "'" * (count == 1)
-            if place < count - 1 or self.is_closed:
+            if place < count - 1 or self._is_closed:
                 names["right"] = f"bond.{place}"
-            tensors.append(node.squeeze([n for n in self.legs if n not in names]).rename(names))
-        return [tensors[place] for place in self.line.places]
+            tensors.append(node.squeeze([n for n in self._legs if n not in names]).rename(names))
+        return [tensors[place] for place in self._line.places]
 
-    def double_nodes(self) -> list[Tensor]:
-        """`along_line` in double precision."""
-        return [node.astype(np.result_type(self.dtype, np.float64)) for node in self.along_line()]
+    def _double_nodes(self) -> list[Tensor]:
+        """`_along_line` in double precision."""
+        return [node.astype(np.result_type(self.dtype, np.float64)) for node in self._along_line()]
 
     def log_norm(self) -> float:
         """The logarithm of the norm of `tensors()`; on the infinite chain, for one unit cell."""
         if self.lattice.is_infinite:
-            return fixed_points(self.double_nodes()).log_scale
-        nodes, log_scale = gauge.orthogonalised(self.double_nodes(), "left", self.is_closed)
-        if self.is_closed:
+            return fixed_points(self._double_nodes()).log_scale
+        nodes, log_scale = gauge.orthogonalised(self._double_nodes(), "left", self._is_closed)
+        if self._is_closed:
             log_scale += transfer.overlap(nodes, nodes).log_magnitude / 2
         return log_scale
 
@@ -221,12 +225,12 @@ class LineState(State):
         sites = [(len(s.nodes), s.nodes[0].shape[2:]) for s in (self, other)]
         if sites[0] != sites[1]:
             raise ValueError(f"{self!r} and {other!r} do not have the same sites")
-        line = (other if self.bond_dim == 1 else self).line  # a product lies on any line
-        if min(self.bond_dim, other.bond_dim) > 1 and line.sites != other.line.sites:
+        line = (other if self.bond_dim == 1 else self)._line  # a product lies on any line
+        if min(self.bond_dim, other.bond_dim) > 1 and line.sites != other._line.sites:
             raise ValueError("one of these states runs along the rows, and one down the columns")
         own, others = (
             [nodes[places[site]] for site in line.sites]
-            for nodes, places in ((s.double_nodes(), s.line.places) for s in (self, other))
+            for nodes, places in ((s._double_nodes(), s._line.places) for s in (self, other))
         )
         return transfer.overlap(own, others)
 
@@ -240,10 +244,10 @@ class LineState(State):
             self.lattice.position(index(second))
         if first == second:
             raise ValueError(f"site {first} is given twice")
-        framed = densities.framed(self.line, self.double_nodes())
+        framed = densities.framed(self._line, self._double_nodes())
         if second is None:
-            return framed.of_places([self.line.places[first]])[0]  # type: ignore[no-any-return]
-        ascending = not self.is_closed or first < second
+            return framed.of_places([self._line.places[first]])[0]  # type: ignore[no-any-return]
+        ascending = not self._is_closed or first < second
         low, high = (first, second) if ascending else (second, first)
         [matrix] = framed.of_pairs([Bond(low % len(self.nodes), high, (0, high - low), 0)])
         d = self.phys_dim
@@ -253,8 +257,8 @@ class LineState(State):
     def variance(self, model: Model) -> float:
         """⟨H²⟩ − ⟨H⟩², which is 0 in an eigenstate."""
         self.require_spin(model)
-        nodes, _ = gauge.orthogonalised(self.double_nodes(), "left", self.is_closed)
-        return mpo.variance(self.line, model, nodes)
+        nodes, _ = gauge.orthogonalised(self._double_nodes(), "left", self._is_closed)
+        return mpo.variance(self._line, model, nodes)
 
     def canonical(self, centre: int = 0) -> Self:
         """The state with norm 1, left isometries before site `centre` and right ones after it.
@@ -267,11 +271,11 @@ class LineState(State):
         if self.lattice.is_infinite:
             if centre:
                 raise ValueError("the infinite chain has no centre")
-            cell = infinite_schmidt_form(fixed_points(self.double_nodes()))
+            cell = infinite_schmidt_form(fixed_points(self._double_nodes()))
             return self._regauged(cell).astype(self.dtype)
         self.lattice.position(index(centre))
-        nodes, _, _ = form = gauge.schmidt_form(self.along_line())
-        for site in range(self.line.places[centre]):
+        nodes, _, _ = form = gauge.schmidt_form(self._along_line())
+        for site in range(self._line.places[centre]):
             nodes[site], factor = gauge.isometry(nodes[site], "right")
             nodes[site + 1] = gauge.absorb(nodes[site + 1], factor, "left")
         return self._regauged(form)
@@ -284,9 +288,9 @@ class LineState(State):
         By default equal Schmidt values that straddle the limit are all dropped.
         """
         Truncation(bond_dim, cutoff, multiplets)
-        if self.is_closed:
+        if self._is_closed:
             raise ValueError("only an open-ended MPS on a finite lattice can be truncated")
-        cut = gauge.schmidt_form(self.along_line(), bond_dim, cutoff, multiplets)
+        cut = gauge.schmidt_form(self._along_line(), bond_dim, cutoff, multiplets)
         return self._regauged(cut).canonical()
 
     def spectrum(self, link: int | None = None) -> NDArray[np.float64]:
@@ -305,13 +309,13 @@ class LineState(State):
             link = max(len(self.nodes) // 2 - 1, 0)
         if not 0 <= index(link) < len(self.weights):
             raise ValueError(f"there is no link {link}: this state has {len(self.weights)}")
-        if not self.is_closed:
-            return gauge.schmidt_form(self.double_nodes()).weights[link]
-        return densities.framed(self.line, self.double_nodes()).schmidt_values(link)
+        if not self._is_closed:
+            return gauge.schmidt_form(self._double_nodes()).weights[link]
+        return densities.framed(self._line, self._double_nodes()).schmidt_values(link)
 
     def _regauged(self, form: gauge.Gauged) -> Self:
         nodes, weights, log_scale = form
-        return self.on_line(self.line, nodes, weights, self.log_scale + log_scale)
+        return self._on_line(self._line, nodes, weights, self.log_scale + log_scale)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -329,7 +333,7 @@ class PeriodicMPS(LineState):
 
     def opened(self) -> MPS:
         """The same wave function as an open-ended MPS, whose links are up to D² large."""
-        return MPS.on_line(Line(self.lattice), gauge.unfolded(self.nodes), None, self.log_scale)
+        return MPS._on_line(Line(self.lattice), gauge.unfolded(self.nodes), None, self.log_scale)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -337,7 +341,7 @@ class PurifiedMPS(LineState):
     """A mixed state: what is left of |ψ⟩⟨ψ| once each site's leg "ancilla" is traced out."""
 
     ansatz: ClassVar[str] = "purified_mps"
-    legs: ClassVar[tuple[str, ...]] = ("left", "right", "ancilla", "phys")
+    _legs: ClassVar[tuple[str, ...]] = ("left", "right", "ancilla", "phys")
 
     @classmethod
     def infinite_temperature(

@@ -62,9 +62,9 @@ class DMRGSweep:
     @cached_property
     def state(self) -> LineState:
         start = self._start
-        if not start.is_closed:
-            return start.on_line(start.line, *gauge.weighed(self._nodes))
-        state = replace(start.on_line(start.line, self._nodes).normalised(), log_scale=0.0)
+        if not start._is_closed:
+            return start._on_line(start._line, *gauge.weighed(self._nodes))
+        state = replace(start._on_line(start._line, self._nodes).normalised(), log_scale=0.0)
         return state.astype(complex_dtype(start.dtype) if state.dtype.kind == "c" else start.dtype)
 
     def snapshot(self) -> Snapshot:
@@ -167,13 +167,13 @@ class _Run:
             array[:-1, -1] /= scale
             return array
 
-        return once_each(scaled, operator_arrays(self.start.line, self.model))
+        return once_each(scaled, operator_arrays(self.start._line, self.model))
 
     @cached_property
     def _resolution(self) -> float:
         if self.tolerance is not None:
             return self.tolerance / self.model.energy_scale
-        if self.start.is_closed:
+        if self.start._is_closed:
             return _RING_RESOLUTION
         length = min(max(len(self.start.nodes), 10), 100)  # short lines afford more digits
         return max(_OPEN_RESOLUTION * length / 100, 2 * epsilon(self.start.dtype))
@@ -184,13 +184,13 @@ class _Run:
         return max(self._resolution, _SHARE_OF_TRUNCATION * progress.truncation)
 
     def _sweeper(self, nodes: Sequence[Tensor]) -> OpenSweeper | RingSweeper:
-        if self.start.is_closed:
+        if self.start._is_closed:
             return RingSweeper(self._arrays, nodes, self.seed)
         return OpenSweeper(self._arrays, nodes, self._resolution)
 
     def _first_nodes(self) -> list[Tensor]:
-        start, closed = self.start, self.start.is_closed
-        nodes = start.double_nodes() if closed else start.along_line()
+        start, closed = self.start, self.start._is_closed
+        nodes = start._double_nodes() if closed else start._along_line()
         nodes = [node.astype(working_dtype(node.dtype, self.model)) for node in nodes]
         if start.bond_dim == 1:  # it may be an eigenstate, or have a symmetry that the best lacks
             size = min(_FIRST_RING_WIDTH if closed else _FIRST_OPEN_WIDTH, self.bond_dims[0])
@@ -198,7 +198,9 @@ class _Run:
         return gauge.orthogonalised(nodes, "left", closed)[0]
 
     def _cut(self, nodes: Sequence[Tensor], bond_dim: int) -> list[Tensor]:
-        return (gauge.ring_form if self.start.is_closed else gauge.schmidt_form)(nodes, bond_dim)[0]
+        return (gauge.ring_form if self.start._is_closed else gauge.schmidt_form)(nodes, bond_dim)[
+            0
+        ]
 
     def _better(
         self, sweeper: OpenSweeper | RingSweeper, own: Progress, bond_dim: int
@@ -209,11 +211,11 @@ class _Run:
         bar = own.energy - count * self._aim(own)
         limit = min(bond_dim, 2 * width(nodes))
         sweeper.release()
-        product, energy = rivals.product_rival(self.start.line, self.model, nodes[0])
+        product, energy = rivals.product_rival(self.start._line, self.model, nodes[0])
         energy /= self.model.energy_scale
         if energy < own.energy - 100 * count * epsilon(nodes[0].dtype):
             return self._sweeper(product), Progress(energy, (own.energy - energy) / count)
-        for kicked in rivals.neighbouring_sectors(self.model, nodes, self.start.is_closed):
+        for kicked in rivals.neighbouring_sectors(self.model, nodes, self.start._is_closed):
             rival, progress = self._sweeper(kicked), Progress()
             for _ in range(_RIVAL_SWEEPS):
                 progress = rival.sweep(progress, limit)

@@ -24,10 +24,12 @@ class SVD(tuple[T, T, T], Generic[T]):
 
     @property
     def u(self) -> T:
+        """The left singular vectors: its legs are the rows, then the bond."""
         return self[0]
 
     @property
     def s(self) -> T:
+        """The singular values, real and descending, on the bond."""
         return self[1]
 
     @property

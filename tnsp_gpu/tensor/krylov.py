@@ -36,18 +36,24 @@ class Eigenpairs:
     """The best pair comes first. `value, vector = result` unpacks it."""
 
     values: tuple[complex, ...]
+    """The eigenvalues, which are real for a Hermitian map."""
     vectors: tuple[Tensor, ...]
+    """One for each value, of norm 1 and with the legs of the start."""
     residual: float
     """The largest |A v - λ v| among the pairs, relative to the map's estimated norm."""
     applications: int
+    """How many times the map was applied."""
     converged: bool
+    """Whether `residual` has met the tolerance."""
 
     @property
     def value(self) -> Any:
+        """The first of `values`."""
         return self.values[0]
 
     @property
     def vector(self) -> Tensor:
+        """The first of `vectors`."""
         return self.vectors[0]
 
     def __iter__(self) -> Any:

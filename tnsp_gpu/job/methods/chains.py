@@ -13,6 +13,7 @@ from tnsp_gpu.job.problem import Outlook
 from tnsp_gpu.job.records import COMPONENTS, Record, measurement_record
 from tnsp_gpu.job.schema import Dmrg, SimpleUpdate, Step, Tebd, Thermal
 from tnsp_gpu.mps.evolution import cooling_steps
+from tnsp_gpu.mps.measuring import measure
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.networks import Cost
 from tnsp_gpu.physics import Model
@@ -142,5 +143,5 @@ def _thermal(
 
 
 def _measured(model: Model, state: LineState) -> Record:
-    found = mps.measure(state, model)
+    found = measure(state, model)
     return measurement_record(found, state.lattice, 0) | {"converged": found.converged}
