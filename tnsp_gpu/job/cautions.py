@@ -38,6 +38,8 @@ def find_cautions(problem: Problem, steps: Sequence[PlannedStep]) -> list[str]:
 
 def _about_the_cell(problem: Problem) -> Iterator[str]:
     lattice, model = problem.lattice, problem.model
+    if problem.has_enlarged_cell:
+        yield f"the unit cell is repeated to size = {list(lattice.size)}, so that a gate fits in it"
     cools = any(isinstance(step, Evolution) and step.tau for step in problem.steps)
     if not (lattice.is_infinite and cools):
         return

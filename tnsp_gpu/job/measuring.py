@@ -84,7 +84,8 @@ def measure(
         room = budget.Room.of(backend, memory, ALONE)
         measuring = plan_peps(shape, model, table, memory, room, (seed,))
     else:
-        subject = state.ansatz, state.lattice, state.bond_dim, state.dtype
+        assert isinstance(state, LineState)
+        subject = state.ansatz, state.lattice, state.bond_dim, state.dtype, state._line.by_columns
         measuring = plan_line(
             *subject, model, table, memory + sum(n.data.nbytes for n in state.nodes)
         )
@@ -98,6 +99,7 @@ def plan_line(
     lattice: Lattice,
     bond_dim: int,
     dtype: DType,
+    by_columns: bool | None,
     model: Model,
     table: Measure,
     memory: int,
@@ -109,7 +111,9 @@ def plan_line(
             "leave it out, or use a PEPS"
         )
     lattice.line(table.distance)  # refuses a distance that the lattice lacks
-    flops, peak = mps.cost("measure", ansatz, lattice, model, bond_dim, dtype)
+    flops, peak = mps.cost(
+        "measure", ansatz, lattice, model, bond_dim, dtype, by_columns=by_columns
+    )
     peak += line_bytes(ansatz, lattice, model, bond_dim, dtype)
     if peak > memory:
         raise TooLargeError("the measurement", peak, "Lower bond_dim, or allow more memory.")

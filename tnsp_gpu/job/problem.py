@@ -12,9 +12,9 @@ from tnsp_gpu.backend import DType
 from tnsp_gpu.job import defaults
 from tnsp_gpu.job.loading import ANSATZ_CLASSES, load
 from tnsp_gpu.job.schema import Custom, Heisenberg, Ising, Job, JobError, Measure, Step, blaming
-from tnsp_gpu.mps import PurifiedMPS
+from tnsp_gpu.mps import LineState, PurifiedMPS
 from tnsp_gpu.mps.state import lattice_objection
-from tnsp_gpu.mps.suitability import KINDS
+from tnsp_gpu.mps.suitability import KINDS, room_for_gates
 from tnsp_gpu.networks import State
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.ctmrg import shape_with_symmetries
@@ -36,6 +36,8 @@ class Outlook(NamedTuple):
     """True while the tensors are those of the file."""
     is_sector_known: bool = True
     """If not, `sector` only stands for one that sampling will choose from the state."""
+    by_columns: bool | None = None
+    """The way of a loaded matrix product state, which need not be the narrowest."""
 
     def sampled(self, asked: float | None, lattice: Lattice, model: Model) -> "Outlook":
         if asked is not None and not self.is_sector_known:
@@ -61,6 +63,7 @@ class Problem:
     interval: float | None
     """The seconds between checkpoints, if the job sets them."""
     has_automatic_dtype: bool
+    has_enlarged_cell: bool = False
 
     @property
     def steps(self) -> list[Step]:
@@ -73,13 +76,14 @@ class Problem:
     @property
     def start(self) -> Outlook:
         if (state := self.loaded) is not None:
-            return Outlook(state.ansatz, state.bond_dim, state.sector, True)
+            way = state._line.by_columns if isinstance(state, LineState) else None
+            return Outlook(state.ansatz, state.bond_dim, state.sector, True, by_columns=way)
         table = self.job.state
         return Outlook(str(table.ansatz), table.bond_dim or 1 if table.init == "random" else 1)
 
     def shape(self, outlook: Outlook) -> StateShape:
         """Of a PEPS or PESS."""
-        ansatz, bond_dim, sector, is_loaded, _ = outlook
+        ansatz, bond_dim, sector, is_loaded, *_ = outlook
         if is_loaded:
             return self._loaded_shape._replace(sector=sector)
         phys_dim = self.model.dimension
@@ -126,7 +130,7 @@ def define(job: Job, folder: Path) -> Problem:
         for distance in model.pair_operators:
             lattice.pairs(distance)
 
-    state, loaded = job.state, None
+    state, loaded, asked = job.state, None, lattice
     if state.load is not None:
         if state.init is not None:
             raise JobError("state has both init and load; keep the one that you mean")
@@ -138,6 +142,10 @@ def define(job: Job, folder: Path) -> Problem:
     else:
         ansatz = state.ansatz or defaults.default_ansatz(lattice)
         state = replace(state, ansatz=ansatz, init=state.init or "product")
+        if ansatz in LINE_ANSATZE and _evolves(job):
+            lattice = room_for_gates(lattice, model)
+        if lattice != asked:
+            job = replace(job, lattice=replace(job.lattice, size=list(lattice.size)))
         with blaming("state.ansatz"):
             _require_suitable(ansatz, str(state.init), lattice)
         if state.init == "neel":
@@ -157,7 +165,13 @@ def define(job: Job, folder: Path) -> Problem:
         lattice.boundary[0] if isinstance(job.lattice.boundary, str) else list(lattice.boundary)
     )
     filled = Job(replace(job.lattice, boundary=boundary), job.model, state, steps, job.checkpoint)
-    return Problem(filled, lattice, model, loaded, interval, job.state.dtype is None)
+    return Problem(
+        filled, lattice, model, loaded, interval, job.state.dtype is None, lattice != asked
+    )
+
+
+def _evolves(job: Job) -> bool:
+    return not job.step or not all(isinstance(step, Measure) for step in job.step)
 
 
 def _require_suitable(ansatz: str, init: str, lattice: Lattice) -> None:
@@ -202,8 +216,7 @@ def _require_match(state: State, job: Job, lattice: Lattice, model: Model) -> No
         raise ValueError(
             f"the stored state is a {state.ansatz}; remove ansatz = {job.state.ansatz!r}"
         )
-    evolves = not job.step or not all(isinstance(step, Measure) for step in job.step)
-    if not evolves and (job.state.bond_dim or state.bond_dim) < state.bond_dim:
+    if not _evolves(job) and (job.state.bond_dim or state.bond_dim) < state.bond_dim:
         raise ValueError(
             f"the stored state has bond_dim {state.bond_dim}, and no step truncates it to "
             f"{job.state.bond_dim}; remove state.bond_dim, or add a step that does"

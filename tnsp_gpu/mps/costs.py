@@ -20,7 +20,7 @@ from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.tensor.dtypes import DTypeLike
 
-_VARIANCE_FLOPS, _VARIANCE_BYTES = 1e11, 1 << 25
+_VARIANCE_FLOPS, _VARIANCE_BYTES, _RING_VARIANCE_BYTES = 1e11, 1 << 23, 1 << 25
 _BYTES_PER_SITE = {"dmrg": 4000, "measure": 4000, "tebd": 7500, "thermal": 7500}  # Python's own
 _FIXED_BYTES = 100_000
 
@@ -93,17 +93,20 @@ def cost(
     bond_dim: int,
     dtype: DTypeLike = "float64",
     device: str = "cpu",
+    by_columns: bool | None = None,
 ) -> Cost:
     """The flops of one sweep or measurement once the links are full, and the peak of a run.
 
     The peak allows for keeping the last record, with its `state`, during the next sweep. For real
-    time, give the complex `dtype`.
+    time, give the complex `dtype`. `by_columns` is the way of a state that exists already.
     """
     if reason := objection(ansatz, lattice, model, method):
         raise ValueError(reason)
     require_bond_dim(bond_dim)
     kind, dtype = KINDS[ansatz], working_dtype(dtype, model)
     line = Line.narrowest(lattice, kind._closes(lattice))
+    if by_columns is not None:
+        line = replace(line, by_columns=by_columns)
     site = model.dimension ** (len(kind._legs) - 2)
     shape = _Shape.of(
         line, model, bond_sizes(lattice.site_count, site, bond_dim, line.closed), site
@@ -149,7 +152,8 @@ def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact], model: Model) -> tup
     # The state being swept, the last record and its `state`, and with a field two for a rival.
     states = 3 + 2 * bool(model.site_operator.any())
     work = max(solving, splitting, 2 * d * shape.squares)
-    return products, (w + states * d) * shape.squares + work
+    operators = min(shape.line.lattice.site_count, w) * (w * d) ** 2  # those that repeat are shared
+    return products, (w + states * d) * shape.squares + operators + work
 
 
 def _ring_sweep(shape: _Shape) -> tuple[float, float]:
@@ -189,7 +193,8 @@ def _variance(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]
     d, w = shape.site, shape.channels
     products = 2 * shape.ends * w**2 * d * (shape.cubes + w * shape.phys * shape.squares)
     elements = 3 * shape.ends * shape.bond**2 * w**2 * d
-    room = max(_VARIANCE_BYTES / dtype.itemsize, 2 * d * shape.squares)
+    allowed = _RING_VARIANCE_BYTES if shape.is_ring else _VARIANCE_BYTES
+    room = max(allowed / dtype.itemsize, 2 * d * shape.squares)
     if shape.line.lattice.is_infinite:
         return 0, 0
     is_affordable = products * _flops(dtype) <= _VARIANCE_FLOPS and elements <= room

@@ -25,13 +25,21 @@ def objection(ansatz: str, lattice: Lattice, model: Model, method: str) -> str |
             Line.narrowest(lattice).shortened().lattice.pairs(2)
         except ValueError as error:
             return f"the model has terms of range 2, but {error}"
-    reach = max(model.pair_operators, default=1)
-    if method in ("tebd", "thermal") and lattice.is_infinite and lattice.site_count <= reach:
+    if method in ("tebd", "thermal") and (roomy := room_for_gates(lattice, model)) != lattice:
+        reach = max(model.pair_operators, default=1)
         return (
             f"{method} cannot apply terms of range {reach} on {lattice}, where a gate would meet "
-            f"its own copy; use size = [{2 * reach}]"
+            f"its own copy; use size = {list(roomy.size)}"
         )
     return None
+
+
+def room_for_gates(lattice: Lattice, model: Model) -> Lattice:
+    """The lattice itself, unless it is an infinite chain with a cell no longer than a term."""
+    reach = max(model.pair_operators, default=1)
+    if lattice.kind == "chain" and lattice.is_infinite and lattice.site_count <= reach:
+        return Lattice("chain", [2 * reach], "infinite")
+    return lattice
 
 
 def require_suitable(state: LineState, model: Model, method: str) -> None:

@@ -45,8 +45,8 @@ def _planned(
     problem, before = setting.problem, setting.before
     subject, dtype = (after.ansatz, problem.lattice, problem.model), problem.dtype
     widest = max(after.bond_dim, before.bond_dim if before.ansatz == after.ansatz else 1)
-    sweep = mps.cost(method, *subject, widest, dtype, setting.device)
-    measuring = mps.cost("measure", *subject, after.bond_dim, dtype)
+    sweep = mps.cost(method, *subject, widest, dtype, setting.device, after.by_columns)
+    measuring = mps.cost("measure", *subject, after.bond_dim, dtype, by_columns=after.by_columns)
     # While the result is measured, the last sweep is still held for a checkpoint.
     peak = max(sweep.peak_bytes, measuring.peak_bytes + 2 * line_bytes(*subject, widest, dtype))
     peak += line_bytes(before.ansatz, *subject[1:], before.bond_dim, dtype)

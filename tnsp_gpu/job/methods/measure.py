@@ -24,7 +24,7 @@ def plan(table: Measure, setting: Setting) -> PlannedStep:
     sampled = before.sampled(table.sector, problem.lattice, model)
     if before.ansatz in LINE_ANSATZE:
         subject = before.ansatz, problem.lattice, before.bond_dim, problem.dtype
-        measuring = plan_line(*subject, model, table, setting.memory)
+        measuring = plan_line(*subject, before.by_columns, model, table, setting.memory)
     else:
         shape = problem.shape(before)
         measuring = plan_peps(shape, model, table, setting.memory, setting.room, setting.seed)
