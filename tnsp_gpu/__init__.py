@@ -9,8 +9,20 @@ if TYPE_CHECKING:
     from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
     from tnsp_gpu.interop import TNSPFileError, from_quimb, read_tnsp, to_quimb, write_tnsp
     from tnsp_gpu.job import JobError, load, measure, run
-    from tnsp_gpu.mps import MPO, MPS, PeriodicMPS, PurifiedMPS, dmrg, tebd, thermal
-    from tnsp_gpu.networks import Measurement, StateFileError
+    from tnsp_gpu.mps import (
+        MPO,
+        MPS,
+        DMRGSweep,
+        MPSMeasurement,
+        PeriodicMPS,
+        PurifiedMPS,
+        TEBDSweep,
+        ThermalSweep,
+        dmrg,
+        tebd,
+        thermal,
+    )
+    from tnsp_gpu.networks import Measurement, Snapshot, StateFileError
     from tnsp_gpu.peps import PEPS, PESS, Sweep, simple_update
     from tnsp_gpu.peps.sampling import GradientSweep, SampledMeasurement, SamplingError, gradient
     from tnsp_gpu.physics import Lattice, Model, Term, spin_operator
@@ -53,6 +65,7 @@ __all__ = [
     "SVD",
     "ContractionCost",
     "ConvergenceWarning",
+    "DMRGSweep",
     "DTypeError",
     "DecompositionError",
     "DeviceError",
@@ -61,6 +74,7 @@ __all__ = [
     "JobError",
     "Lattice",
     "LegError",
+    "MPSMeasurement",
     "Measurement",
     "Model",
     "NonFiniteError",
@@ -69,11 +83,14 @@ __all__ = [
     "PurifiedMPS",
     "SampledMeasurement",
     "SamplingError",
+    "Snapshot",
     "StateFileError",
     "Sweep",
+    "TEBDSweep",
     "TNSPFileError",
     "Tensor",
     "Term",
+    "ThermalSweep",
     "__version__",
     "arnoldi",
     "concatenate",
@@ -129,7 +146,7 @@ def __getattr__(name: str) -> Any:
     if name == "classic":
         return import_module(f"{__name__}.classic")
     if name in __all__:
-        for layer in ("job",) if name == "measure" else _LAYERS:
+        for layer in _LAYERS:
             value = getattr(import_module(f"{__name__}.{layer}"), name, None)
             if value is not None:
                 globals()[name] = value

@@ -262,7 +262,7 @@ def test_bonds_grow_and_shrink(ansatz, lattice, model, device):
     state = generic_state(lattice, 1, device, ansatz=ansatz)
     before = [node.numpy() for node in state.nodes]
     grown = last_sweep(state, model, tau=0.3, sweeps=2, bond_dim=3).state
-    assert grown.require_usable().bond_dim == 3
+    assert grown._require_usable().bond_dim == 3
     assert last_sweep(grown, model, tau=0.1, sweeps=2, bond_dim=2).state.bond_dim == 2
     assert all(map(np.array_equal, before, (node.numpy() for node in state.nodes)))
 

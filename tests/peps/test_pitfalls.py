@@ -21,7 +21,7 @@ def test_empty_bond_states_are_never_inverted(dtype, scale, device):
     array.flat[0] = scale
     lattice = Lattice("square", [2, 2], "periodic")
     start = PEPS.from_arrays(lattice, [array] * 4, dtype=dtype, device=device)
-    end = last_sweep(start, ISING, tau=0.1, sweeps=3).state.require_usable()
+    end = last_sweep(start, ISING, tau=0.1, sweeps=3).state._require_usable()
     assert np.allclose(dense.wave_function(end).ravel(), np.eye(16)[0])
     assert end.log_scale == pytest.approx(4 * np.log(scale) + 8 * 0.3, rel=1e-5)
 

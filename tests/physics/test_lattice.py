@@ -42,7 +42,7 @@ def test_bonds_and_second_neighbours(case):
 @pytest.mark.parametrize("size", [[2, 2], [3, 4]])
 def test_paths_between_second_neighbours(kind, routes, size):
     lattice = Lattice(kind, size, "infinite")
-    assert {len(lattice.paths(pair)) for pair in lattice.second_neighbours} == {routes}
+    assert {len(lattice._paths(pair)) for pair in lattice.second_neighbours} == {routes}
 
 
 def test_graph():

@@ -23,7 +23,7 @@ def load(path: PathLike, device: str = "cpu") -> PEPS | PESS | MPS | PeriodicMPS
             "upgrade tnsp-gpu"
         )
     try:
-        return ANSATZ_CLASSES[record.ansatz](*record[1:]).require_usable()
+        return ANSATZ_CLASSES[record.ansatz](*record[1:])._require_usable()
     except (ValueError, TypeError) as error:
         raise StateFileError(f"{os.fspath(path)} is damaged: {error}") from None
 

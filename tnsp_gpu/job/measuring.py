@@ -73,7 +73,7 @@ def measure(
     `sector` and `seed` are for "monte_carlo". A `distance` adds correlations along a row.
     `memory_limit` bounds what is allocated.
     """
-    state.require_spin(model)
+    state._require_spin(model)
     backend = get_backend(state.device)
     memory = allowance(backend, memory_limit)
     name: Any = choose(contraction, get_args(Contraction), "contraction")

@@ -211,7 +211,7 @@ def _require_match(state: State, job: Job, lattice: Lattice, model: Model) -> No
             f"the stored state is on {state.lattice}, but the job is on {lattice}; "
             "change the lattice table to match, or load another state"
         )
-    state.require_spin(model)
+    state._require_spin(model)
     if job.state.ansatz not in (None, state.ansatz):
         raise ValueError(
             f"the stored state is a {state.ansatz}; remove ansatz = {job.state.ansatz!r}"

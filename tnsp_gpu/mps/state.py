@@ -135,7 +135,7 @@ class LineState(State):
         line = Line(lattice, False, kind._closes(lattice))
         if all(node.shape[:2] == (1, 1) for node in nodes):  # a product lies on any line
             line = Line.narrowest(lattice, line.closed)
-        return kind._on_line(line, [nodes[site] for site in line.sites]).require_usable()
+        return kind._on_line(line, [nodes[site] for site in line.sites])._require_usable()
 
     @classmethod
     def product(
@@ -256,7 +256,7 @@ class LineState(State):
 
     def variance(self, model: Model) -> float:
         """⟨H²⟩ − ⟨H⟩², which is 0 in an eigenstate."""
-        self.require_spin(model)
+        self._require_spin(model)
         nodes, _ = gauge.orthogonalised(self._double_nodes(), "left", self._is_closed)
         return mpo.variance(self._line, model, nodes)
 

@@ -45,6 +45,6 @@ def room_for_gates(lattice: Lattice, model: Model) -> Lattice:
 def require_suitable(state: LineState, model: Model, method: str) -> None:
     if not isinstance(state, LineState):
         raise TypeError(f"{method} needs a matrix product state, not {type(state).__name__}")
-    state.require_spin(model)
+    state._require_spin(model)
     if reason := objection(state.ansatz, state.lattice, model, method):
         raise ValueError(reason)

@@ -128,14 +128,14 @@ class State:
         if not isfinite(self.log_scale):
             raise ValueError(f"log_scale is {self.log_scale}")
 
-    def require_spin(self, model: Model) -> None:
+    def _require_spin(self, model: Model) -> None:
         if model.dimension != self.phys_dim:
             raise ValueError(
                 f"the model has spin {model.spin:g}, with {model.dimension} states on a site, "
                 f"but the state's leg 'phys' has size {self.phys_dim}"
             )
 
-    def require_usable(self) -> Self:
+    def _require_usable(self) -> Self:
         """Refuse numbers that no wave function has. This reads from the device."""
         for number, node in enumerate(self.nodes):
             if not 0 < node.norm() < np.inf:

@@ -100,7 +100,7 @@ def simple_update(
     schedule = Schedule.of(tau, dt, sweeps, order, tolerance)
     bond_dim = state.bond_dim if bond_dim is None else bond_dim
     require_bond_dim(bond_dim)
-    state.require_spin(model)
+    state._require_spin(model)
     _require_conserved(state.sector, model)
     stack: Stacked
     if resume is not None:

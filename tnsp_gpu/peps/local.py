@@ -143,7 +143,7 @@ def _across_triangles(stack: TriangleStack, layers: list[TriangleLayer]) -> Foun
     lattice, sites = stack.lattice, stack.sites.numpy("site", "up", "down", "phys")
     found = {}
     for pair in lattice.second_neighbours:
-        ((out, on),) = lattice.paths(pair)
+        ((out, on),) = lattice._paths(pair)
         last = lattice.bonds[on.bond]
         back = last.second_leg if on.is_first else last.first_leg
         site = sites[out.neighbour]

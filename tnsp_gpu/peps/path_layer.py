@@ -46,7 +46,7 @@ def path_colours(lattice: Lattice) -> list[list[Path]]:
     """Groups of alike paths that share no site."""
     slots, paths = assign_slots(lattice), []
     for number, pair in enumerate(lattice.second_neighbours):
-        routes = lattice.paths(pair)
+        routes = lattice._paths(pair)
         for out, on in routes:
             sites = (pair.first, out.neighbour, pair.second)
             used = (slots.near(out), slots.far(out), slots.near(on), slots.far(on))

@@ -88,7 +88,7 @@ class PEPS(NetworkState):
             for bond in lattice.bonds
         )
         state = cls(lattice, tuple(node.astype(shared).copy() for node in nodes), weights)
-        return state.require_usable()
+        return state._require_usable()
 
     @classmethod
     def product(

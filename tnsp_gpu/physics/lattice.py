@@ -168,7 +168,7 @@ class Lattice:
             ends[bond.second].append(End(number, False, bond.second_leg, bond.first, back))
         return tuple(map(tuple, ends))
 
-    def paths(self, pair: Bond) -> list[tuple[End, End]]:
+    def _paths(self, pair: Bond) -> list[tuple[End, End]]:
         """The ways from a pair's first site to its second along two bonds."""
         return [
             (out, on)

@@ -104,7 +104,7 @@ def gradient(
     projected on `sector`, by default the likeliest. With the same arguments and a record's
     `snapshot()` as `resume`, it yields the records that followed that one.
     """
-    state.require_spin(model)
+    state._require_spin(model)
     require_samplable(state.ansatz, state.lattice)
     if not model.is_real:
         state = state.astype(complex_dtype(state.dtype))
