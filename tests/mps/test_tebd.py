@@ -16,6 +16,7 @@ from support.lines import (
 )
 
 import tnsp_gpu as tn
+from tnsp_gpu.mps.chain import Chain
 from tnsp_gpu.mps.measuring import measure
 
 
@@ -203,3 +204,22 @@ def test_bad_cooling_is_refused_before_the_first_sweep():
     for beta, tau in ((0, 0.1), (np.inf, 0.1), (1, -0.1)):
         with pytest.raises(ValueError, match="finite and above 0"):
             tn.thermal(start, SKEW, beta=beta, tau=tau)
+
+
+@pytest.mark.parametrize(("dt", "stays_warm"), [(0.02, True), (1.0, False)])
+def test_a_warm_start_truncates_as_well_as_a_full_decomposition(
+    dt, stays_warm, device, monkeypatch
+):
+    start = generic(chain(15), 34, device).normalised()
+    exact = dense.evolved(amplitudes(start), start.lattice, SKEW, 2j * dt)
+
+    def evolved():
+        sweep = last(tn.tebd(start, SKEW, dt=dt, sweeps=2))
+        return sweep, np.linalg.norm(amplitudes(sweep.state) - exact)
+
+    warm, warm_error = evolved()
+    monkeypatch.setattr(Chain, "_suits_warm_start", lambda *_: False)
+    full, full_error = evolved()
+    assert warm._chain.tries_warm == stays_warm
+    assert warm_error == pytest.approx(full_error, rel=0.01)
+    assert warm.total_discarded == pytest.approx(full.total_discarded, rel=0.01)

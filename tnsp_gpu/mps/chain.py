@@ -6,7 +6,7 @@ link has its Schmidt values. No weight is ever inverted (Hastings, J. Math. Phys
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
 from tnsp_gpu.mps.line import Line, equal_groups, rounded_up
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, svd
+from tnsp_gpu.tensor.basis import column_basis
 from tnsp_gpu.tensor.decompositions import gram_modes
 from tnsp_gpu.tensor.dtypes import epsilon, real_dtype
 
@@ -36,6 +37,8 @@ class Chain:
     """The largest share of the squared norm that one truncation dropped since `copy`."""
     discarded: float = 0.0
     """The sum of all such shares."""
+    tries_warm: bool = True
+    """False once a warm start has failed since `copy`: the next would most likely fail too."""
 
     @classmethod
     def of(cls, state: LineState, line: Line) -> Self:
@@ -81,14 +84,19 @@ class Chain:
         pair = self.pairs(links, gates)
         weights = stack([self.weights[link] for link in links], "n")
         rows = [leg for leg in _order(self.nodes[0]) if leg != "right"]
-        values, basis, noise = _right_singular(pair * weights, rows)
+        found = None
+        if gates is not None and self._suits_warm_start(links[0], bond_dim):
+            found = _warm_singular(pair * weights, rows, self._seconds(links))
+            self.tries_warm = found is not None
+        values, basis, noise, unseen = found or _right_singular(pair * weights, rows)
+        del found
         spectra = values.numpy().astype(float)
         widths = _widths(spectra, noise, bond_dim)
         squares, is_kept = spectra**2, np.arange(spectra.shape[1]) < widths[:, None]
         norms = np.sqrt((squares * is_kept).sum(1))
         if not norms.all():
             raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
-        shares = (squares * ~is_kept).sum(1) / squares.sum(1)
+        shares = ((squares * ~is_kept).sum(1) + unseen) / (squares.sum(1) + unseen)
         self.log_scale += float(np.log(norms).sum())
         self.worst = max(self.worst, float(shares.max()))
         self.discarded += float(shares.sum())
@@ -107,14 +115,26 @@ class Chain:
             self.nodes[after] = second.select({"n": n, "left": slice(width)})
             self.weights[after] = values.select({"n": n, "left": slice(width)})
 
+    def _suits_warm_start(self, link: int, bond_dim: int) -> bool:
+        """A full link between two others. Only a complex `eigh` is slow enough to avoid."""
+        first, second = self.nodes[link], self.nodes[(link + 1) % len(self.nodes)]
+        sizes = {first.dim("left"), first.dim("right"), second.dim("right")}
+        is_full = sizes == {bond_dim} and bond_dim > LARGEST_SVD
+        return self.tries_warm and is_full and first.dtype == np.complex128
+
+    def _seconds(self, links: Sequence[int]) -> Tensor:
+        """The tensors after `links`, with the legs that they have in θ, and "link"."""
+        second = stack([self.nodes[(link + 1) % len(self.nodes)] for link in links], "n")
+        onward = {leg: f"next.{leg}" for leg in _order(self.nodes[0])[1:-1]}
+        return second.rename({"left": "link", **onward})
+
     def pairs(self, links: Sequence[int], gates: Tensor | None) -> Tensor:
         """θ for one batch. The legs of the second site are "next.phys" and "next.ancilla"."""
         first = stack([self.nodes[link] for link in links], "n")
-        second = stack([self.nodes[(link + 1) % len(self.nodes)] for link in links], "n")
+        second = self._seconds(links)
         own = _order(self.nodes[0])[1:-1]
         onward = {leg: f"next.{leg}" for leg in own}
         legs = ("n", "left", *own, *onward.values(), "right")
-        second = second.rename({"left": "link", **onward})
         pair = contract(first.rename({"right": "link"}), second, output=legs)
         del first, second
         if gates is None:
@@ -154,13 +174,44 @@ def _order(node: Tensor) -> tuple[str, ...]:
     return ("left", *["ancilla"] * ("ancilla" in node.names), "phys", "right")
 
 
-def _right_singular(weighted: Tensor, rows: Sequence[str]) -> tuple[Tensor, Tensor, float]:
-    """s and v of the SVD, and the relative size below which s is rounding noise."""
+class _Singular(NamedTuple):
+    """s and v of an SVD."""
+
+    values: Tensor
+    basis: Tensor
+    noise: float
+    """The relative size below which a value is rounding noise."""
+    unseen: NDArray[np.float64] | float = 0.0
+    """The squared norm that lies outside the basis."""
+
+
+def _warm_singular(weighted: Tensor, rows: Sequence[str], old: Tensor) -> _Singular | None:
+    """By one step of subspace iteration from the basis before the gate.
+
+    None if all that it drops outweighs twice the least value kept, since a better basis may exist.
+    """
+    columns = [leg for leg in weighted.names[1:] if leg and leg not in rows]
+    image = contract(weighted, old.conj(), output=("n", *rows, "link"))
+    image = contract(image.conj(), weighted, output=("n", *columns, "link"))
+    span = column_basis(image, columns, bond="span", batch="n")
+    image = contract(weighted, span.conj(), output=("n", *rows, "span"))
+    gram = contract(image, image.conj().rename({"span": "span'"}), output=("n", "span", "span'"))
+    squares, modes = gram_modes(gram, ["span"], bond="new", batch="n")
+    kept, whole = squares.numpy(), weighted.norm([*rows, *columns]).numpy() ** 2
+    unseen, rounding = whole - kept.sum(1), epsilon(weighted.dtype)
+    slack = kept.shape[1] * rounding * whole
+    if not ((-slack <= unseen) & (unseen <= 2 * kept[:, -1] + slack)).all():
+        return None
+    basis = contract(span, modes, output=("n", *columns, "new"))
+    return _Singular(squares.sqrt(), basis, rounding**0.5, np.maximum(unseen, 0))
+
+
+def _right_singular(weighted: Tensor, rows: Sequence[str]) -> _Singular:
     columns = [leg for leg in weighted.names[1:] if leg and leg not in rows]
     height, width = (np.prod([weighted.dim(leg) for leg in legs]) for legs in (rows, columns))
     if min(height, width) <= LARGEST_SVD or 2 * height <= width:
         _, values, basis = svd(weighted, rows, bond="new", batch="n")
-        return values, basis, 8 * epsilon(weighted.dtype)
+        return _Singular(values, basis, 8 * epsilon(weighted.dtype))
     dtype, primed = weighted.dtype, {leg: f"{leg}'" for leg in columns}
     weighted = weighted.astype(np.result_type(dtype, np.float64))
     legs = ("n", *columns, *primed.values())
@@ -170,7 +221,7 @@ def _right_singular(weighted: Tensor, rows: Sequence[str]) -> tuple[Tensor, Tens
     rank = {"new": slice(int(height))}
     noise = max(epsilon(gram.dtype) ** 0.5, 8 * epsilon(dtype))
     values = squares.select(rank).sqrt().astype(real_dtype(dtype))
-    return values, basis.select(rank).astype(dtype), noise
+    return _Singular(values, basis.select(rank).astype(dtype), noise)
 
 
 def _widths(spectra: NDArray[Any], noise: float, bond_dim: int) -> NDArray[np.int64]:
