@@ -15,6 +15,7 @@ GROUPS = {
     "finite": finite.rows,
     "ctmrg": infinite.rows,
     "memory": infinite.memory_rows,
+    "largest": infinite.largest_rows,
     "sampling": sampling.rows,
     "ranks": sampling.rank_rows,
     "descent": sampling.descent_rows,

@@ -71,14 +71,19 @@ def memory_rows(settings: Settings) -> Iterator[Row]:
     detail = f"{duration(limited['seconds'])} against {duration(free['seconds'])}"
     yield Row(f"{work}, --memory 500MB: time", detail, f"{ratio:.2f}× no limit", "≤ 3×", ratio <= 3)
 
-    if not settings.quick:
-        # The first two sweeps grow χ, and the third is full size. One tensor keeps the time down.
-        job = settings.scratch / "large.toml"
-        keys = {"state": 'init = "random"\nbond_dim = 12', "measure": "chi = 144\nsweeps = 3"}
-        job.write_text(_JOB.format(length=1, **keys))
-        result = _run(settings, job, "8GB")
-        work = f"CTMRG sweep, 1×1 cell, D=12, χ=144, --memory 8GB ({duration(result['seconds'])})"
-        yield from _peak_rows(work, result, "8GB")
+
+def largest_rows(settings: Settings) -> Iterator[Row]:
+    """The first two sweeps grow χ, and the third is full size. One tensor keeps the time down."""
+    bond_dim, chi = (3, 9) if settings.quick else (12, 144)
+    job = settings.scratch / "large.toml"
+    keys = {
+        "state": f'init = "random"\nbond_dim = {bond_dim}',
+        "measure": f"chi = {chi}\nsweeps = 3",
+    }
+    job.write_text(_JOB.format(length=1, **keys))
+    result = _run(settings, job, "8GB")
+    work = f"CTMRG sweep, 1×1 cell, D={bond_dim}, χ={chi}, --memory 8GB"
+    yield from _peak_rows(f"{work} ({duration(result['seconds'])})", result, "8GB")
 
 
 def ours(device: str, path: str, chi: int) -> Timed:

@@ -83,6 +83,10 @@ def test_auto_samples_a_projected_state_that_is_too_large_to_contract():
         ({"lattice": CHAIN | {"boundary": "infinite"}, "step": [{"method": "dmrg"}]}, "use tebd"),
         ({"lattice": CHAIN, "state": {"ansatz": "periodic_mps"}}, "state.ansatz"),
         ({"lattice": CHAIN, "step": [MEASURE | {"contraction": "ctmrg"}]}, "contracted exactly"),
+        (
+            {"lattice": CHAIN | {"size": [1], "boundary": "infinite"}, "state": {"init": "neel"}},
+            r"use size = \[2\]",
+        ),
         ({"lattice": CHAIN, "step": [GRADIENT]}, "sampling needs a PEPS"),
         (
             {"lattice": CHAIN, "step": [{"method": "thermal", "beta": 1}, {"method": "dmrg"}]},

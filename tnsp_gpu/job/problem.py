@@ -150,7 +150,7 @@ def define(job: Job, folder: Path) -> Problem:
             _require_suitable(ansatz, str(state.init), lattice)
         if state.init == "neel":
             with blaming("state.init"):
-                lattice.neel_pattern()
+                asked.neel_pattern()
 
     given = job.step or defaults.default_steps(state, lattice, model, loaded)
     bond_dim = defaults.state_bond_dim(state, given, loaded)

@@ -16,14 +16,15 @@ _SHARPNESS = 2.0  # independent draws stray further from the likely spins than t
 
 def check_sector(asked: float | None, held: float | None, lattice: Lattice, model: Model) -> None:
     """Refuse to sample the sector `asked` of a state that is projected on `held`."""
+    largest = lattice.site_count * model.spin
+    for sector in (asked, held):
+        if sector is not None and (not abs(sector) <= largest or (largest - sector) % 1):
+            raise ValueError(
+                f"{lattice.site_count} spins of {model.spin:g} cannot have total Sz = {sector:g}; "
+                f"it runs from {-largest:g} to {largest:g} in steps of 1"
+            )
     if asked is None:
         return
-    largest = lattice.site_count * model.spin
-    if not abs(asked) <= largest or (largest - asked) % 1:
-        raise ValueError(
-            f"{lattice.site_count} spins of {model.spin:g} have a total Sz from {-largest:g} to "
-            f"{largest:g} in steps of 1, so the sector cannot be {asked:g}"
-        )
     if held not in (None, asked):
         raise ValueError(f"the state is projected on total Sz = {held:g}; leave sector out")
     if held is None and not model.conserves_sz:
