@@ -1,12 +1,13 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import zipfile
 
 import numpy as np
 import pytest
-from support.jobs import EVERY_METHOD, comparable, small_job
+from support.jobs import EVERY_METHOD, ROOT, comparable, small_job
 
 import tnsp_gpu as tn
 from tnsp_gpu.job import checkpoint, records
@@ -14,6 +15,7 @@ from tnsp_gpu.job.progress import Progress
 
 UPDATE = {"method": "simple_update", "tau": 0.1, "sweeps": 5}
 MEASURE = {"method": "measure"}
+STORED = ROOT / "tests" / "stored"
 EVERY_SWEEP = {"interval": 1e-9}
 
 
@@ -76,6 +78,17 @@ def test_a_run_goes_on_on_the_other_device(name, standin, stop_after, tmp_path, 
     stop_after(0)
     result = tn.run(job, tmp_path, device)
     assert result["energy_per_site"] == pytest.approx(whole["energy_per_site"], abs=1e-6)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("checkpoint-*.zip")), ids=lambda p: p.stem)
+def test_a_stored_checkpoint_still_resumes(path, tmp_path):
+    stored = checkpoint.read_checkpoint(path).result
+    shutil.copy(path, tmp_path / "checkpoint.zip")
+    result, fresh = tn.run(stored["job"], tmp_path), tn.run(stored["job"])
+    for before, after in zip(stored["steps"], result["steps"], strict=False):
+        assert after["history"][: len(before["history"])] == before["history"]
+    # Another machine may cut a multiplet elsewhere.
+    assert result["energy_per_site"] == pytest.approx(fresh["energy_per_site"], abs=0.01)
 
 
 def test_ctrl_c_saves_and_stays_a_keyboard_interrupt(stop_after, tmp_path):
