@@ -257,13 +257,7 @@ void contract_as(const Contraction& contraction, const char* left, const char* r
 
 }  // namespace
 
-bool can_contract([[maybe_unused]] InstructionSet instructions) {
-#if defined(__x86_64__)
-    return instructions.vector_bytes >= 32 && __builtin_cpu_supports("fma");
-#else
-    return false;
-#endif
-}
+bool can_contract(InstructionSet instructions) { return instructions.vector_bytes >= 32; }
 
 void contract(const Contraction& contraction, const char* left, const char* right, char* result,
               int threads) {

@@ -14,10 +14,6 @@ namespace {
 
 using Index = std::ptrdiff_t;
 
-struct alignas(64) CacheLine {
-    char bytes[64];
-};
-
 // `parts` is 2 for complex numbers, whose real and imaginary parts lie in separate vectors.
 template <class Real, int parts, int bytes>
 class Group {

@@ -23,10 +23,6 @@ constexpr double epsilon = std::numeric_limits<double>::epsilon();
 // The largest element is scaled to about 1, so a column of this squared norm is rounding noise.
 constexpr double negligible = epsilon * epsilon / 64;
 
-struct alignas(64) CacheLine {
-    double values[8];
-};
-
 struct Workspace {
     std::vector<CacheLine> lines;
     std::vector<Index> seats, turns, order;
@@ -36,11 +32,6 @@ struct Workspace {
           seats(columns + 1),
           turns(columns),
           order(columns) {}
-};
-
-template <int lanes>
-struct Doubles {
-    typedef double Vector __attribute__((vector_size(8 * lanes), may_alias));
 };
 
 template <int lanes>

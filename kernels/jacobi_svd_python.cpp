@@ -1,19 +1,10 @@
 #include "python.hpp"
 
-#include <algorithm>
 #include <new>
 
 #include "jacobi_svd.hpp"
 
 namespace tnsp {
-namespace {
-
-bool holds_doubles(const Buffer& buffer, std::initializer_list<Py_ssize_t> shape) {
-    return std::strcmp(buffer->format, "d") == 0 &&
-           std::equal(shape.begin(), shape.end(), buffer->shape, buffer->shape + buffer->ndim);
-}
-
-}  // namespace
 
 PyObject* python_jacobi_svd(PyObject*, PyObject* arguments) {
     PyObject* owners[4];
@@ -29,20 +20,16 @@ PyObject* python_jacobi_svd(PyObject*, PyObject* arguments) {
         if (!buffers[i].acquire(owners[i], flags)) return nullptr;
     }
     const auto& [matrices, u, s, vh] = buffers;
-    const bool is_stack = matrices->ndim == 3 && matrices->len > 0;
-    const Py_ssize_t count = is_stack ? matrices->shape[0] : 0;
-    const Py_ssize_t rows = is_stack ? matrices->shape[1] : 0;
-    const Py_ssize_t columns = is_stack ? matrices->shape[2] : 0;
-    if (!is_stack || threads < 1 || rows < columns ||
-        !holds_doubles(matrices, {count, rows, columns}) ||
-        !holds_doubles(u, {count, rows, columns}) || !holds_doubles(s, {count, columns}) ||
-        !holds_doubles(vh, {count, columns, columns})) {
+    const auto [count, rows, columns] = matrices.stack_shape();
+    if (!count || threads < 1 || rows < columns || !matrices.holds_doubles({count, rows, columns}) ||
+        !u.holds_doubles({count, rows, columns}) || !s.holds_doubles({count, columns}) ||
+        !vh.holds_doubles({count, columns, columns})) {
         PyErr_SetString(PyExc_ValueError,
                         "expected a float64 stack of tall matrices, its three factors, and threads");
         return nullptr;
     }
-    const auto doubles = [](const Buffer& buffer) { return reinterpret_cast<double*>(buffer.data()); };
-    const SvdStack stack{doubles(matrices), doubles(u), doubles(s), doubles(vh), count, rows, columns};
+    const SvdStack stack{
+        matrices.doubles(), u.doubles(), s.doubles(), vh.doubles(), count, rows, columns};
     bool converged;
     try {
         const InstructionSet* instructions = find_instruction_set(name);

@@ -11,6 +11,7 @@ namespace tnsp {
 
 PyObject* python_contract(PyObject*, PyObject*);
 PyObject* python_plan_contraction(PyObject*, PyObject*);
+PyObject* python_householder_qr(PyObject*, PyObject*);
 PyObject* python_jacobi_svd(PyObject*, PyObject*);
 PyObject* python_orthonormalise(PyObject*, PyObject*);
 
@@ -102,6 +103,9 @@ PyMethodDef methods[] = {
     {"copy", copy, METH_VARARGS,
      "copy(source, target, threads, instruction_set=None, /)\n--\n\n"
      "Copy the bytes of a strided buffer into a C-contiguous one of the same shape."},
+    {"householder_qr", python_householder_qr, METH_VARARGS,
+     "householder_qr(matrices, q, r, threads, instruction_set=None, /)\n--\n\n"
+     "Fill in the thin QR decomposition of a stack of matrices."},
     {"jacobi_svd", python_jacobi_svd, METH_VARARGS,
      "jacobi_svd(matrices, u, s, vh, threads, instruction_set=None, /)\n--\n\n"
      "Fill in the thin SVD of a stack of tall matrices, and return whether it converged."},

@@ -100,7 +100,7 @@ TNSP_INLINE void multiply(PanelProduct<Real>& product) {
 }
 
 template <class Real, int bytes, int vectors>
-__attribute__((target("avx2,fma"))) void multiply_avx2(PanelProduct<Real>& product) {
+TNSP_AVX2 void multiply_avx2(PanelProduct<Real>& product) {
     multiply<Real, bytes, vectors>(product);
 }
 

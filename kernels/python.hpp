@@ -3,6 +3,8 @@
 
 #include <Python.h>
 
+#include <algorithm>
+#include <array>
 #include <cstring>
 
 #include "instruction_set.hpp"
@@ -23,6 +25,17 @@ public:
     }
     const Py_buffer* operator->() const { return &view_; }
     char* data() const { return static_cast<char*>(view_.buf); }
+    double* doubles() const { return static_cast<double*>(view_.buf); }
+
+    // Zeros unless it is a stack of matrices with elements.
+    std::array<Py_ssize_t, 3> stack_shape() const {
+        if (view_.ndim != 3 || !view_.len) return {};
+        return {view_.shape[0], view_.shape[1], view_.shape[2]};
+    }
+    bool holds_doubles(std::initializer_list<Py_ssize_t> shape) const {
+        return std::strcmp(view_.format, "d") == 0 &&
+               std::equal(shape.begin(), shape.end(), view_.shape, view_.shape + view_.ndim);
+    }
 
 private:
     Py_buffer view_{};

@@ -130,8 +130,10 @@ def test_chains_that_never_move_are_reported(device):
 
 
 def test_a_sector_without_amplitude_is_reported(device):
+    spins = [[1, 0], [0, 1], [0, 1], [1, 0]]
+    neel = tn.PEPS.product(tn.Lattice("square", [2, 2]), spins, device=device)
     with pytest.raises(tn.SamplingError, match=r"total Sz = 1.*choose another sector"):
-        sampled(cooled([2, 2], 1, device), HEISENBERG, samples=64, sector=1)
+        sampled(neel, HEISENBERG, samples=64, sector=1)
 
 
 def test_a_chi_that_spoils_the_amplitudes_is_reported(device):

@@ -101,3 +101,30 @@ def traced_peak(work):
         return work(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def hard_matrices(rows, columns):
+    """Eleven, so that the last group of lanes is not full."""
+    generator = np.random.default_rng(rows * columns)
+
+    def normal(*shape):
+        return generator.standard_normal(shape or (rows, columns))
+
+    def with_spectrum(values):
+        return np.linalg.qr(normal())[0] * values @ np.linalg.qr(normal(columns, columns))[0]
+
+    return np.stack(
+        [
+            normal(),
+            np.zeros((rows, columns)),
+            np.ones((rows, columns)),
+            np.eye(rows, columns),
+            normal() * 1e300,
+            normal() * 1e-305,
+            normal() * np.logspace(0, -200, columns),
+            normal() * (normal() > 1),
+            normal(rows, 1) @ normal(1, columns),
+            with_spectrum(np.logspace(0, -20, columns)),
+            with_spectrum(1.0 + np.arange(columns) // 3),
+        ]
+    )

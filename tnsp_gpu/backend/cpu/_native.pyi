@@ -5,6 +5,14 @@ from numpy.typing import NDArray
 def copy(
     source: NDArray[Any], target: NDArray[Any], threads: int, instruction_set: str | None = None, /
 ) -> None: ...
+def householder_qr(
+    matrices: NDArray[Any],
+    q: NDArray[Any],
+    r: NDArray[Any],
+    threads: int,
+    instruction_set: str | None = None,
+    /,
+) -> None: ...
 def jacobi_svd(
     matrices: NDArray[Any],
     u: NDArray[Any],

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.backend.cpu import jacobi
+from tnsp_gpu.backend.cpu import householder, jacobi
 from tnsp_gpu.backend.cpu.threads import one_blas_thread, parallel_map, thread_count
 from tnsp_gpu.backend.errors import DecompositionError, NonFiniteError
 
@@ -32,6 +32,9 @@ def svd(matrices: Matrices) -> tuple[Matrices, Matrices, Matrices]:
 
 
 def qr(matrices: Matrices) -> tuple[Matrices, Matrices]:
+    if householder.suits(matrices):
+        _require_finite(matrices)
+        return householder.qr(matrices)
     q, r = _factorise(matrices, np.linalg.qr)
     return q, r
 
