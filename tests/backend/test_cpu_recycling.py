@@ -56,6 +56,13 @@ def test_spare_blocks_do_not_raise_the_peak(allocate):
     assert 512 * 512 * 8 <= traced_peak(work)[1] < 1.2 * 512 * 512 * 8
 
 
+def test_a_large_contraction_takes_the_block_of_the_last():
+    """It first asks for the free memory, which must not drop the block."""
+    a, b = tn.random({"i": 2100, "k": 4}, seed=0), tn.random({"k": 4, "j": 2100}, seed=1)
+    tn.contract(a, b)
+    assert traced_peak(lambda: tn.contract(a, b))[1] < 2100 * 2100
+
+
 def test_threads_never_share_a_block():
     def keeps_its_values(value):
         array = recycling.empty(SHAPE, DOUBLE)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend.cpu import arrays, contraction, gram_schmidt, linalg, memory, threads
 from tnsp_gpu.backend.cpu.norm import norm
 from tnsp_gpu.backend.cpu.permute import kernel_name
-from tnsp_gpu.backend.cpu.recycling import without_spares
+from tnsp_gpu.backend.cpu.recycling import spare_bytes, without_spares
 from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
 
 HostArray = NDArray[Any]
@@ -114,12 +114,12 @@ class CpuBackend:
     def argsort(self, array: HostArray) -> HostArray:
         return np.argsort(array, axis=-1, kind="stable")
 
-    @without_spares
     def available_memory(self) -> int:
-        free = memory.free_memory()
-        if self.memory_limit is None:
-            return free
-        return max(min(free, self.memory_limit - memory.resident_memory()), 0)
+        # Spare blocks count as free. Dropping them here would leave none for a large contraction.
+        room = memory.recent_capacity()
+        if self.memory_limit is not None:
+            room = min(room, self.memory_limit)
+        return max(room - memory.resident_memory() + spare_bytes(), 0)
 
     @without_spares
     def used_memory(self) -> int:

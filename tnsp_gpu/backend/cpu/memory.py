@@ -1,6 +1,8 @@
 """How much host memory the process holds, and how much more it may take."""
 
 import sys
+import time
+from functools import lru_cache
 from pathlib import Path
 
 from tnsp_gpu.backend.cpu import allocation
@@ -37,3 +39,13 @@ def free_memory() -> int:
         # Slurm may enforce this by polling, with no control group. The ranks hold about the same.
         rooms.append(max(granted - allocation.local_ranks() * resident_memory(), 0))
     return min(rooms)
+
+
+def recent_capacity() -> int:
+    """What is free plus what the process holds. Slow to find, so up to a second old."""
+    return _capacity(int(time.monotonic()))
+
+
+@lru_cache(maxsize=1)
+def _capacity(_second: int) -> int:
+    return free_memory() + resident_memory()

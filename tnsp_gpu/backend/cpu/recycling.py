@@ -60,6 +60,10 @@ def without_spares(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return call
 
 
+def spare_bytes() -> int:
+    return sum(block.size for block in _spare.copy())
+
+
 def _take(size: int) -> Block | None:
     with suppress(IndexError):  # another thread emptied it
         for _ in range(len(_spare)):
