@@ -4,7 +4,6 @@ import time
 import tracemalloc
 from collections import deque
 from collections.abc import Callable, Iterator
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,44 +11,43 @@ import numpy as np
 import tnsp_gpu as tn
 from benchmarks.harness import (
     Arguments,
+    Peer,
     Row,
     Settings,
     Timed,
-    at_its_best,
+    against_peer,
     duration,
     isolated,
-    require_close,
 )
+from benchmarks.states import MODEL, neel_chain, quenched_chain
 from tnsp_gpu.units import format_bytes
 
-MODEL = tn.Model.heisenberg()
 ENERGIES = {100: -44.127739893, 20: -8.6824733344}
 ACCURACY = 1e-8
 DT = 0.1
 _MOST_SWEEPS = 30
 
-Peers = dict[str, tuple[str, Callable[..., Timed]]]
-
 
 def dmrg_rows(settings: Settings) -> Iterator[Row]:
     """Each side starts from Néel order, and is stopped once its energy is accurate enough."""
-    length, chi = (20, 48) if settings.quick else (100, 128)
-    peers: Peers = {
-        "quimb": ("quimb", dmrg_with_quimb),
-        "TeNPy": ("tenpy", dmrg_with_tenpy),
-        "TeNPy with Sz": ("tenpy", dmrg_with_tenpy_and_sz),
-    }
+    small = (20, 48)
+    length, chi = small if settings.quick else (100, 128)
     work = f"DMRG, {length} sites, χ={chi}, to {ACCURACY:g}"
-    yield from _against_fastest(work, settings, dmrg, peers, (length, chi), (20, 48), 4, ACCURACY)
+    for peer in (
+        Peer("quimb", "quimb", dmrg_with_quimb),
+        Peer("TeNPy", "tenpy", dmrg_with_tenpy),
+        Peer("TeNPy with Sz", "tenpy", dmrg_with_tenpy_and_sz),
+    ):
+        yield from against_peer(work, settings, dmrg, peer, (length, chi), 4, ACCURACY, small)
 
 
 def tebd_rows(settings: Settings) -> Iterator[Row]:
     """A quench from Néel order. The links are full for about two thirds of it."""
     length, chi, steps = (10, 32, 5) if settings.quick else (100, 64, 40)
-    peers: Peers = {"quimb": ("quimb", tebd_with_quimb), "TeNPy": ("tenpy", tebd_with_tenpy)}
     work = f"Real-time TEBD, {length} sites, χ={chi}, {steps} steps"
     trial = (min(length, 16), chi, steps)
-    yield from _against_fastest(work, settings, tebd, peers, (length, chi, steps), trial, 2, 1e-4)
+    for peer in (Peer("quimb", "quimb", tebd_with_quimb), Peer("TeNPy", "tenpy", tebd_with_tenpy)):
+        yield from against_peer(work, settings, tebd, peer, (length, chi, steps), 2, 1e-4, trial)
 
 
 def scaling_rows(settings: Settings) -> Iterator[Row]:
@@ -71,31 +69,6 @@ def scaling_rows(settings: Settings) -> Iterator[Row]:
                 yield Row(f"{work}, {name}", detail, f"{ratio:.1f}×", target, bool(ratio <= most))
 
 
-def _against_fastest(
-    work: str,
-    settings: Settings,
-    ours: Callable[..., Timed],
-    peers: Peers,
-    arguments: Arguments,
-    trial: Arguments,
-    target: float,
-    tolerance: float,
-) -> Iterator[Row]:
-    own = Timed(*isolated(ours, settings.device, *arguments))
-    others = {
-        name: at_its_best(function, arguments, None if settings.quick else trial)
-        for name, (package, function) in peers.items()
-        if find_spec(package) is not None
-    }
-    if not others:
-        yield Row(work, f"{duration(own.seconds)}; no peer is installed", "")
-    for name, other in others.items():
-        require_close(f"{work}, against {name}", own.value, other.value, tolerance)
-        ratio = other.seconds / own.seconds
-        detail = f"{duration(own.seconds)} against {duration(other.seconds)}"
-        yield Row(work, detail, f"{ratio:.1f}× {name}", f"{target:g}×", ratio >= target)
-
-
 def _warmed(work: Callable[..., float], small: Arguments, arguments: Arguments) -> Timed:
     work(*small)
     started = time.perf_counter()
@@ -110,15 +83,9 @@ def _accurate(energies: Iterator[float], length: int) -> float:
     raise RuntimeError(f"the energy has stopped at {energy}")
 
 
-def _neel(length: int, device: str) -> tn.MPS:
-    return tn.MPS.product(
-        tn.Lattice("chain", length), [[1, 0], [0, 1]] * (length // 2), device=device
-    )
-
-
 def dmrg(device: str, length: int, chi: int) -> Timed:
     def run(length: int, chi: int) -> float:
-        sweeps = tn.dmrg(_neel(length, device), MODEL, bond_dim=chi)
+        sweeps = tn.dmrg(neel_chain(length, device), MODEL, bond_dim=chi)
         return _accurate((sweep.energy for sweep in sweeps), length)
 
     return _warmed(run, (8, 8), (length, chi))
@@ -172,7 +139,7 @@ def _in_tenpy(length: int, conserve: str | None) -> tuple[Any, Any]:
 
 def tebd(device: str, length: int, chi: int, steps: int) -> Timed:
     def run(length: int, chi: int, steps: int) -> float:
-        sweeps = tn.tebd(_neel(length, device), MODEL, dt=DT, sweeps=steps, bond_dim=chi)
+        sweeps = tn.tebd(neel_chain(length, device), MODEL, dt=DT, sweeps=steps, bond_dim=chi)
         return deque(sweeps, maxlen=1)[0].observables().Sz[length // 2]
 
     return _warmed(run, (8, 8, 3), (length, chi, steps))
@@ -207,7 +174,10 @@ def tebd_with_tenpy(length: int, chi: int, steps: int) -> Timed:
 
 def per_sweep(device: str, method: str, length: int, chi: int) -> tuple[float, int]:
     """The time of a sweep with full links, and the peak of what sweeps allocate on the host."""
-    start = tn.MPS.random(tn.Lattice("chain", length), chi, device=device, seed=0)
+    if method == "dmrg":
+        start = tn.MPS.random(tn.Lattice("chain", length), chi, device=device, seed=0)
+    else:
+        start = quenched_chain(length, chi).to(device)
 
     def sweeps(count: int) -> Iterator[object]:
         if method == "dmrg":

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 
 import tnsp_gpu as tn
-from benchmarks.harness import Row, Settings, Timed, against_peer
+from benchmarks.harness import Peer, Row, Settings, Timed, against_peer
 from benchmarks.states import MODEL, ground_state
 
 
@@ -14,7 +14,7 @@ def rows(settings: Settings) -> Iterator[Row]:
     work = f"Energy of a {size}×{size} PEPS, D={bond_dim}, χ={chi}"
     trial = None if settings.quick else (path, chi // 2)
     yield from against_peer(
-        work, settings, ours, ("quimb", with_quimb), (path, chi), 10, 1e-6, trial
+        work, settings, ours, Peer("quimb", "quimb", with_quimb), (path, chi), 10, 1e-6, trial
     )
 
 

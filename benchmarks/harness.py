@@ -5,7 +5,8 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,7 +18,7 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-
+_ROUNDS, _LONG_SECONDS = 3, 30  # longer work is run once
 
 Arguments = tuple[object, ...]
 
@@ -43,6 +44,12 @@ class Timed(NamedTuple):
     """What was computed, to check that both sides did the same work."""
 
 
+class Peer(NamedTuple):
+    name: str
+    package: str
+    function: Callable[..., Timed]
+
+
 class DisagreementError(AssertionError):
     """Two sides did not compute the same thing, so their times cannot be compared."""
 
@@ -66,12 +73,17 @@ def best_time(work: Callable[[], object], repeats: int, device: str = "cpu") -> 
     return min(times[1:])
 
 
-def isolated(function: Callable[..., Any], *arguments: object, threads: int | None = None) -> Any:
+def isolated(
+    function: Callable[..., Any],
+    *arguments: object,
+    threads: int | None = None,
+    launcher: Sequence[str] = (),
+) -> Any:
     """Call a function of this package in a new interpreter. Arguments and result are JSON."""
     limits = dict.fromkeys(_THREAD_VARIABLES, str(threads)) if threads else {}
     call = json.dumps([function.__module__, function.__name__, arguments], default=str)
     done = subprocess.run(
-        [sys.executable, "-m", __spec__.name, call],
+        [*launcher, sys.executable, "-m", __spec__.name, call],
         cwd=Path(__file__).parents[1],
         env=os.environ | limits,
         capture_output=True,
@@ -83,40 +95,56 @@ def isolated(function: Callable[..., Any], *arguments: object, threads: int | No
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def at_its_best(
-    function: Callable[..., Timed], arguments: Arguments, trial: Arguments | None
+def timed(
+    function: Callable[..., Timed],
+    *arguments: object,
+    threads: int | None = None,
+    launcher: Sequence[str] = (),
 ) -> Timed:
-    """A peer on one thread or on all. If the work is long, a smaller `trial` decides which."""
-    runs = {n: Timed(*isolated(function, *(trial or arguments), threads=n)) for n in (1, None)}
-    threads = min(runs, key=lambda n: runs[n].seconds)
-    return Timed(*isolated(function, *arguments, threads=threads)) if trial else runs[threads]
+    return Timed(*isolated(function, *arguments, threads=threads, launcher=launcher))
+
+
+def at_its_best(
+    function: Callable[..., Timed], arguments: Arguments, trial: Arguments
+) -> Callable[[], Timed]:
+    """A peer on one thread or on all, whichever is faster on the smaller `trial`."""
+    threads = min((1, None), key=lambda n: timed(function, *trial, threads=n).seconds)
+    return partial(timed, function, *arguments, threads=threads)
+
+
+def in_turns(settings: Settings, *sides: Callable[[], Timed]) -> list[Timed]:
+    """Each side's fastest run. They take turns, so that a busy spell of the machine hits all."""
+    rounds = [[side() for side in sides]]
+    if not settings.quick and max(run.seconds for run in rounds[0]) < _LONG_SECONDS:
+        rounds += [[side() for side in sides] for _ in range(_ROUNDS - 1)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
 
 
 def against_peer(
     work: str,
     settings: Settings,
     ours: Callable[..., Timed],
-    peer: tuple[str, Callable[..., Timed]],
+    peer: Peer,
     arguments: Arguments,
     target: float,
     tolerance: float,
     trial: Arguments | None = None,
 ) -> Iterator[Row]:
     """Our time against a peer's. A GPU run is also compared with our own CPU."""
-    own = Timed(*isolated(ours, settings.device, *arguments))
-    others = (
-        {} if settings.device == "cpu" else {"our CPU": Timed(*isolated(ours, "cpu", *arguments))}
-    )
-    package, function = peer
-    if find_spec(package) is not None:
-        others[package] = at_its_best(function, arguments, trial)
-    else:
-        yield Row(work, f"{duration(own.seconds)}; {package} is not installed", "")
-    for name, other in others.items():
+    others: dict[str, Callable[[], Timed]] = {}
+    if settings.device != "cpu":
+        others["our CPU"] = partial(timed, ours, "cpu", *arguments)
+    if find_spec(peer.package) is not None:
+        others[peer.name] = at_its_best(peer.function, arguments, trial or arguments)
+    own_side = partial(timed, ours, settings.device, *arguments)
+    own, *runs = in_turns(settings, own_side, *others.values())
+    if peer.name not in others:
+        yield Row(work, f"{duration(own.seconds)}; {peer.package} is not installed", "")
+    for name, other in zip(others, runs, strict=True):
         require_close(f"{work}, against {name}", own.value, other.value, tolerance)
         ratio = other.seconds / own.seconds
         detail = f"{duration(own.seconds)} against {duration(other.seconds)}"
-        goal = (f"{target:g}×", ratio >= target) if name == package else ()
+        goal = (f"{target:g}×", ratio >= target) if name == peer.name else ()
         yield Row(work, detail, f"{ratio:.1f}× {name}", *goal)
 
 
@@ -127,4 +155,5 @@ def duration(seconds: float) -> str:
 
 if __name__ == "__main__":
     module, name, given = json.loads(sys.argv[1])
-    print("\n" + json.dumps(getattr(import_module(module), name)(*given)))
+    result = getattr(import_module(module), name)(*given)
+    sys.stdout.write(f"\n{json.dumps(result)}\n")  # in one piece, since ranks share the stream

@@ -18,8 +18,8 @@ from benchmarks.harness import (
     Timed,
     at_its_best,
     duration,
-    isolated,
     require_close,
+    timed,
 )
 from benchmarks.states import MODEL, ground_state
 from tnsp_gpu.units import format_bytes, parse_bytes
@@ -33,9 +33,9 @@ def rows(settings: Settings) -> Iterator[Row]:
     for bond_dim, chi in ((3, 18),) if settings.quick else ((6, 72), (8, 64)):
         path = ground_state(settings.scratch, 2, "infinite", bond_dim)
         work = f"CTMRG to 1e-7 in the energy, 2×2 cell, D={bond_dim}, χ={chi}"
-        own = Timed(*isolated(ours, settings.device, path, chi))
+        own = timed(ours, settings.device, path, chi)
         if settings.device != "cpu":
-            host = Timed(*isolated(ours, "cpu", path, chi))
+            host = timed(ours, "cpu", path, chi)
             require_close(f"{work}, against our CPU", own.value, host.value, ACCURACY)
             detail = f"{duration(own.seconds)} against {duration(host.seconds)}"
             yield Row(work, detail, f"{host.seconds / own.seconds:.1f}× our CPU")
@@ -49,7 +49,7 @@ def _against_acetn(work: str, own: Timed, path: Path, chi: int) -> Row:
     """Its threads are chosen by one sweep at a quarter of χ."""
     limit = max(_PATIENCE, GOAL * own.seconds)
     arguments, trial = (path, chi, own.value, limit), (path, chi // 4, own.value, 0)
-    seconds, (energy, finished) = at_its_best(with_acetn, arguments, trial)
+    seconds, (energy, finished) = at_its_best(with_acetn, arguments, trial)()
     if finished:
         require_close(f"{work}, against acetn", own.value, energy, 10 * ACCURACY)
     ratio = seconds / own.seconds

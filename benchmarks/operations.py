@@ -16,7 +16,7 @@ import numpy as np
 
 import tnsp_gpu as tn
 from benchmarks.harness import Arguments, Row, Settings, isolated
-from benchmarks.states import MODEL, ground_state
+from benchmarks.states import MODEL, ground_state, quenched_chain
 from tnsp_gpu.backend import ContractionSpec, get_backend
 from tnsp_gpu.peps.ctmrg import shape_with_symmetries
 from tnsp_gpu.peps.measuring import measurements, plan_measurement
@@ -78,9 +78,9 @@ def descending(device: str, path: str, chains: int) -> Iterator[Any]:
 
 def on_a_chain(device: str, method: str, length: int, bond_dim: int) -> Iterator[Any]:
     """DMRG starts near the ground state, so that its solver's work is typical."""
-    state = tn.MPS.random(tn.Lattice("chain", [length]), bond_dim, seed=0)
     if method != "DMRG":
-        return tn.tebd(state.to(device), MODEL, dt=0.05, sweeps=3)
+        return tn.tebd(quenched_chain(length, bond_dim).to(device), MODEL, dt=0.1, sweeps=3)
+    state = tn.MPS.random(tn.Lattice("chain", [length]), bond_dim, seed=0)
     *_, last = tn.dmrg(state, MODEL, bond_dim=[bond_dim // 4, bond_dim], sweeps=2)
     return tn.dmrg(last.state.to(device), MODEL, sweeps=2, tolerance=1e-300)
 

@@ -18,3 +18,17 @@ def ground_state(folder: Path, size: int, boundary: str, bond_dim: int) -> Path:
         sweeps = tn.simple_update(state, MODEL, tau=[0.1, 0.03], sweeps=40, bond_dim=bond_dim)
         deque(sweeps, maxlen=1)[0].state.save(path)
     return path
+
+
+def neel_chain(length: int, device: str = "cpu") -> tn.MPS:
+    spins = [[1, 0], [0, 1]] * (length // 2)
+    return tn.MPS.product(tn.Lattice("chain", length), spins, device=device)
+
+
+def quenched_chain(length: int, bond_dim: int) -> tn.MPS:
+    """Néel order at t = 2.5, with full links. A random MPS is too close to a product for that."""
+    sweeps = tn.tebd(neel_chain(length), MODEL, dt=0.1, sweeps=25, bond_dim=bond_dim)
+    state = deque(sweeps, maxlen=1)[0].state
+    if state.bond_dim < bond_dim:
+        raise RuntimeError(f"the quench has filled links of only {state.bond_dim}")
+    return state

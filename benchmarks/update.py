@@ -5,13 +5,25 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.linalg import expm
 
 import tnsp_gpu as tn
-from benchmarks.harness import Row, Settings, Timed, against_peer, best_time, duration, isolated
+from benchmarks.harness import (
+    Peer,
+    Row,
+    Settings,
+    Timed,
+    against_peer,
+    best_time,
+    duration,
+    in_turns,
+    isolated,
+    timed,
+)
 from benchmarks.states import MODEL, ground_state
 from tnsp_gpu.peps.slots import assign_slots
 
@@ -31,12 +43,13 @@ def rows(settings: Settings) -> Iterator[Row]:
         work = f"Simple update sweep, {size}×{size} {boundary}, D={bond_dim}"
         arguments = (path, sweeps)
         yield from against_peer(
-            work, settings, ours, ("quimb", with_quimb), arguments, target, 1e-8
+            work, settings, ours, Peer("quimb", "quimb", with_quimb), arguments, target, 1e-8
         )
 
     sizes, bond_dim = ((4, 6), 2) if settings.quick else ((10, 32), 4)
     paths = [ground_state(settings.scratch, size, "open", bond_dim) for size in sizes]
-    times = [Timed(*isolated(ours, settings.device, path, 7)).seconds for path in paths]
+    sides = (partial(timed, ours, settings.device, path, 7) for path in paths)
+    times = [run.seconds for run in in_turns(settings, *sides)]
     peaks = [isolated(allocated, path) for path in paths]
     sites = (sizes[1] / sizes[0]) ** 2
     for what, (small, large), detail in (

@@ -63,8 +63,8 @@ def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
     """
     if requested != "auto":
         return DeviceChoice(get_backend(requested).device, "as requested")
-    work = f"about {flops_per_call:.1g} flops per call"
-    threshold = f"an estimated {GPU_BREAK_EVEN_FLOPS:.1g}"
+    work = f"about {flops_per_call:.3g} flops per call"
+    threshold = f"an estimated {GPU_BREAK_EVEN_FLOPS:.3g}"
     if flops_per_call < GPU_BREAK_EVEN_FLOPS:
         reason = f"the job is too small to gain from a GPU: {work}, below {threshold}"
         return DeviceChoice("cpu", reason)
