@@ -4,6 +4,7 @@ import time
 import tracemalloc
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from benchmarks.harness import (
     Timed,
     against_peer,
     duration,
-    isolated,
+    in_turns,
+    timed,
 )
 from benchmarks.states import MODEL, neel_chain, quenched_chain
 from tnsp_gpu.units import format_bytes
@@ -53,9 +55,10 @@ def tebd_rows(settings: Settings) -> Iterator[Row]:
 def scaling_rows(settings: Settings) -> Iterator[Row]:
     length, chi = (10, 4) if settings.quick else (100, 16)
     for method in ("dmrg", "tebd"):
-        short, long = (
-            isolated(per_sweep, settings.device, method, n * length, chi) for n in (1, 10)
+        sides = (
+            partial(timed, per_sweep, settings.device, method, n * length, chi) for n in (1, 10)
         )
+        short, long = in_turns(settings, *sides)
         work = f"{method.upper()}, χ={chi}, {10 * length} sites against {length}"
         # Links near the ends are small, so the work grows by a little more than the length.
         bulk = (10 * length - 2 * np.log2(chi)) / (length - 2 * np.log2(chi))
@@ -172,7 +175,7 @@ def tebd_with_tenpy(length: int, chi: int, steps: int) -> Timed:
     return _warmed(run, (8, 8, 3), (length, chi, steps))
 
 
-def per_sweep(device: str, method: str, length: int, chi: int) -> tuple[float, int]:
+def per_sweep(device: str, method: str, length: int, chi: int) -> Timed:
     """The time of a sweep with full links, and the peak of what sweeps allocate on the host."""
     if method == "dmrg":
         start = tn.MPS.random(tn.Lattice("chain", length), chi, device=device, seed=0)
@@ -189,4 +192,4 @@ def per_sweep(device: str, method: str, length: int, chi: int) -> tuple[float, i
     deque(sweeps(2), maxlen=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return min(np.diff(times)), peak * (device == "cpu")
+    return Timed(min(np.diff(times)), peak * (device == "cpu"))

@@ -53,9 +53,10 @@ def _workloads(settings: Settings) -> Iterator[tuple[str, Callable[..., Iterator
     path = ground_state(folder, size, "open", bond_dim)
     work = f"Boundary MPS, {size}×{size}, D={bond_dim}, χ={chi}; a sweep is a row"
     yield work, measuring, (path, "boundary_mps", chi)
-    size, bond_dim, chains = (3, 2, 16) if settings.quick else (8, 4, 256)
-    path = ground_state(folder, size, "open", bond_dim)
-    yield f"Gradient, {size}×{size}, D={bond_dim}, {chains} samples", descending, (path, chains)
+    cases = ((3, 2, 16),) if settings.quick else ((8, 4, 512), (8, 6, 192))
+    for size, bond_dim, chains in cases:
+        path = ground_state(folder, size, "open", bond_dim)
+        yield f"Gradient, {size}×{size}, D={bond_dim}, {chains} samples", descending, (path, chains)
     length, sizes = (6, (4, 4)) if settings.quick else (100, (128, 64))
     for method, bond_dim in zip(("DMRG", "Real-time TEBD"), sizes, strict=True):
         yield f"{method}, {length} sites, χ={bond_dim}", on_a_chain, (method, length, bond_dim)
