@@ -34,7 +34,7 @@ def rows(settings: Settings) -> Iterator[Row]:
     mean = geometric_mean(to_copy)
     work = f"Permuting {'0.5' if quick else '128'} MB, ranks 2 to {16 if quick else 24}"
     yield Row(
-        work, f"worst case {max(to_copy):.2f}", f"{mean:.2f}× a copy's time", "≤ 2×", mean <= 2
+        work, f"worst case {max(to_copy):.2f}", f"{mean:.2f}× a copy's time", "≤ 1.4×", mean <= 1.4
     )
     yield Row(
         work,
