@@ -80,20 +80,31 @@ def test_optimised_tensors(j2, bond_dim, chi, gauged, device):
     assert max(map(abs, errors)) < 1e-6
 
 
+def measured_on_one_site(j2, bond_dim, chi, gauged, device):
+    """One tensor serves both sublattices if the spins of one are turned about y."""
+    lattice, arrays = tn.Lattice("square", [1, 1], "infinite"), published_arrays(j2, bond_dim)[:1]
+    terms = [tn.Term((name, name), sign) for name, sign in (("Sx", -1), ("Sy", 1), ("Sz", -1))]
+    model = tn.Model(terms + [tn.Term(term.operators, j2, 2) for term in terms])
+    arrays = regauged(lattice, arrays, 1) if gauged else arrays
+    return tn.measure(tn.PEPS.from_arrays(lattice, arrays, device=device), model, chi=chi)
+
+
+@needs_published_states
+def test_the_frustrated_tensor_with_gauges_at_a_converged_chi(device):
+    """Half an hour on one core."""
+    found = measured_on_one_site(0.5, 4, 300, True, device)
+    assert found.converged
+    expected = published_values(0.5, 4, 300)[:2]
+    assert (found.energy_per_site, moment(found)) == pytest.approx(expected, abs=1e-6)
+
+
 @needs_published_states
 @pytest.mark.parametrize(("j2", "bond_dim", "chi"), [(0, 5, 50), (0.5, 4, 64)])
 def test_gauges_leave_the_slowly_converging_tensors_at_the_same_fixed_point(
     j2, bond_dim, chi, device
 ):
-    """At a converged χ a gauged run of these takes hours. One site's moment needs no large χ."""
-    lattice, arrays = tn.Lattice("square", [1, 1], "infinite"), published_arrays(j2, bond_dim)[:1]
-    # One tensor serves both sublattices if the spins of one are turned about y.
-    terms = [tn.Term((name, name), sign) for name, sign in (("Sx", -1), ("Sy", 1), ("Sz", -1))]
-    model = tn.Model(terms + [tn.Term(term.operators, j2, 2) for term in terms])
-    plain, gauged = (
-        tn.measure(tn.PEPS.from_arrays(lattice, each, device=device), model, chi=chi)
-        for each in (arrays, regauged(lattice, arrays, 1))
-    )
+    """One site's moment needs no large χ."""
+    plain, gauged = (measured_on_one_site(j2, bond_dim, chi, g, device) for g in (False, True))
     errors = (
         gauged.energy_per_site - plain.energy_per_site,
         moment(gauged) - published_values(j2, bond_dim, chi)[1],

@@ -14,6 +14,7 @@ from tnsp_gpu.peps.request import Request
 
 _TYPICAL_SWEEPS = 10  # at full χ, for the estimate of the work
 _KRYLOV_VECTORS = 45
+_SPARE_EDGES = 4  # freed blocks of this size may stay with the allocator
 _PLAN_BYTES = 3_000_000  # what `contract` remembers of all the shapes
 
 
@@ -37,6 +38,7 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
     sites = sum(prod(cell.values()) for cell in cells)
     places = 1 if shape.is_c4v else 4 * (shape.distinct_cells or len(cells))
     held = 6 * sites + places * (edge + 2 * chi * chi + bond**4) + _PLAN_BYTES // item
+    held += _SPARE_EDGES * edge
     subspaces = places * block
     diagonals = sum(0 not in pair.shift for pair in request.pairs(shape.lattice))
     # One slice of `Strip.passed` after the ket, and after the bra with a site open.
