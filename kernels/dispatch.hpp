@@ -1,4 +1,4 @@
-// Compiles one generic tile kernel for every instruction set.
+// Compiles one generic kernel for every instruction set.
 #pragma once
 
 #include <cstdint>
@@ -7,29 +7,32 @@
 
 namespace tnsp {
 
-// A Move has `template <int vector_bytes> static void copy(tile, source, target)`, inlined.
-template <class Move>
-struct Compiled {
-    static void baseline(const Tile& tile, const char* source, char* target) {
-        Move::template copy<16>(tile, source, target);
+// A Kernel has `template <int vector_bytes> static Result run(arguments)`, inlined.
+template <class Kernel, class Function = decltype(Kernel::template run<16>)>
+struct Compiled;
+
+template <class Kernel, class Result, class... Arguments>
+struct Compiled<Kernel, Result(Arguments...)> {
+    static Result baseline(Arguments... arguments) {
+        return Kernel::template run<16>(arguments...);
     }
 #if defined(__x86_64__)
-    TNSP_AVX2 static void avx2(const Tile& tile, const char* source, char* target) {
-        Move::template copy<32>(tile, source, target);
+    TNSP_AVX2 static Result avx2(Arguments... arguments) {
+        return Kernel::template run<32>(arguments...);
     }
-    TNSP_AVX512 static void avx512(const Tile& tile, const char* source, char* target) {
-        Move::template copy<64>(tile, source, target);
+    TNSP_AVX512 static Result avx512(Arguments... arguments) {
+        return Kernel::template run<64>(arguments...);
     }
 #endif
 };
 
-template <class Move>
-Tile::Kernel compiled_for([[maybe_unused]] InstructionSet instructions) {
+template <class Kernel>
+auto compiled_for([[maybe_unused]] InstructionSet instructions) {
 #if defined(__x86_64__)
-    if (instructions.vector_bytes == 64) return Compiled<Move>::avx512;
-    if (instructions.vector_bytes == 32) return Compiled<Move>::avx2;
+    if (instructions.vector_bytes == 64) return Compiled<Kernel>::avx512;
+    if (instructions.vector_bytes == 32) return Compiled<Kernel>::avx2;
 #endif
-    return Compiled<Move>::baseline;
+    return Compiled<Kernel>::baseline;
 }
 
 // A vector that may sit at any address and alias any data.

@@ -7,12 +7,11 @@
 #include <limits>
 #include <memory>
 
+#include "dispatch.hpp"
 #include "parallel.hpp"
 
 namespace tnsp {
 namespace {
-
-using Index = std::ptrdiff_t;
 
 // `parts` is 2 for complex numbers, whose real and imaginary parts lie in separate vectors.
 template <class Real, int parts, int bytes>
@@ -128,41 +127,25 @@ private:
     Vector *const work_, *const overlaps_;
 };
 
-template <int bytes>
-TNSP_INLINE void of_any_type(const ColumnStack& stack, Index first, CacheLine* space) {
-    if (stack.is_double && stack.is_complex) {
-        Group<double, 2, bytes>(stack, first, space).orthonormalise();
-    } else if (stack.is_double) {
-        Group<double, 1, bytes>(stack, first, space).orthonormalise();
-    } else if (stack.is_complex) {
-        Group<float, 2, bytes>(stack, first, space).orthonormalise();
-    } else {
-        Group<float, 1, bytes>(stack, first, space).orthonormalise();
+struct Kernel {
+    template <int bytes>
+    static TNSP_INLINE void run(const ColumnStack& stack, Index first, CacheLine* space) {
+        if (stack.is_double && stack.is_complex) {
+            Group<double, 2, bytes>(stack, first, space).orthonormalise();
+        } else if (stack.is_double) {
+            Group<double, 1, bytes>(stack, first, space).orthonormalise();
+        } else if (stack.is_complex) {
+            Group<float, 2, bytes>(stack, first, space).orthonormalise();
+        } else {
+            Group<float, 1, bytes>(stack, first, space).orthonormalise();
+        }
     }
-}
-
-void baseline(const ColumnStack& stack, Index first, CacheLine* space) {
-    of_any_type<16>(stack, first, space);
-}
-
-#if defined(__x86_64__)
-TNSP_AVX2 void avx2(const ColumnStack& stack, Index first, CacheLine* space) {
-    of_any_type<32>(stack, first, space);
-}
-
-TNSP_AVX512 void avx512(const ColumnStack& stack, Index first, CacheLine* space) {
-    of_any_type<64>(stack, first, space);
-}
-#endif
+};
 
 }  // namespace
 
 void orthonormalise(const ColumnStack& stack, int threads, InstructionSet instructions) {
-    auto kernel = baseline;
-#if defined(__x86_64__)
-    if (instructions.vector_bytes == 32) kernel = avx2;
-    if (instructions.vector_bytes == 64) kernel = avx512;
-#endif
+    const auto kernel = compiled_for<Kernel>(instructions);
     const Index lanes = instructions.vector_bytes / (stack.is_double ? 8 : 4);
     const Index groups = (stack.count + lanes - 1) / lanes;
     const int workers = static_cast<int>(std::min<Index>(threads, groups));

@@ -1,7 +1,6 @@
 #include "python.hpp"
 
 #include <algorithm>
-#include <new>
 #include <string_view>
 
 #include "gram_schmidt.hpp"
@@ -27,14 +26,8 @@ PyObject* python_orthonormalise(PyObject*, PyObject* arguments) {
     }
     const ColumnStack stack{source.data(),    target.data(),      source->shape[0], source->shape[1],
                             source->shape[2], type.back() == 'd', type[0] == 'Z'};
-    try {
-        const InstructionSet* instructions = find_instruction_set(name);
-        if (!instructions) return nullptr;
-        const WithoutGil released;
-        orthonormalise(stack, threads, *instructions);
-    } catch (const std::bad_alloc&) {
-        return PyErr_NoMemory();
-    }
+    const auto work = [&](InstructionSet set) { orthonormalise(stack, threads, set); };
+    if (!run_without_gil(name, work)) return nullptr;
     Py_RETURN_NONE;
 }
 

@@ -8,12 +8,11 @@
 #include <memory>
 #include <vector>
 
+#include "dispatch.hpp"
 #include "parallel.hpp"
 
 namespace tnsp {
 namespace {
-
-using Index = std::ptrdiff_t;
 
 constexpr int depth = 4;  // reflections in a block
 constexpr int widest_strip = 16;
@@ -195,28 +194,17 @@ private:
     double units_[width] = {};
 };
 
-void baseline(const QrStack& stack, Index number, Workspace& space) {
-    Factorisation<2>(stack, number, space).decompose();
-}
-
-#if defined(__x86_64__)
-TNSP_AVX2 void avx2(const QrStack& stack, Index number, Workspace& space) {
-    Factorisation<4>(stack, number, space).decompose();
-}
-
-TNSP_AVX512 void avx512(const QrStack& stack, Index number, Workspace& space) {
-    Factorisation<8>(stack, number, space).decompose();
-}
-#endif
+struct Kernel {
+    template <int bytes>
+    static TNSP_INLINE void run(const QrStack& stack, Index number, Workspace& space) {
+        Factorisation<bytes / 8>(stack, number, space).decompose();
+    }
+};
 
 }  // namespace
 
 void householder_qr(const QrStack& stack, int threads, InstructionSet instructions) {
-    auto decompose = baseline;
-#if defined(__x86_64__)
-    if (instructions.vector_bytes == 32) decompose = avx2;
-    if (instructions.vector_bytes == 64) decompose = avx512;
-#endif
+    const auto decompose = compiled_for<Kernel>(instructions);
     const int workers = static_cast<int>(std::min<Index>(threads, stack.count));
     std::vector<Workspace> spaces;
     for (int worker = 0; worker < workers; ++worker) {

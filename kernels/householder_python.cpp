@@ -1,7 +1,6 @@
 #include "python.hpp"
 
 #include <algorithm>
-#include <new>
 
 #include "householder.hpp"
 
@@ -29,14 +28,8 @@ PyObject* python_householder_qr(PyObject*, PyObject* arguments) {
         return nullptr;
     }
     const QrStack stack{matrices.doubles(), q.doubles(), r.doubles(), count, rows, columns};
-    try {
-        const InstructionSet* instructions = find_instruction_set(name);
-        if (!instructions) return nullptr;
-        const WithoutGil released;
-        householder_qr(stack, threads, *instructions);
-    } catch (const std::bad_alloc&) {
-        return PyErr_NoMemory();
-    }
+    const auto work = [&](InstructionSet set) { householder_qr(stack, threads, set); };
+    if (!run_without_gil(name, work)) return nullptr;
     Py_RETURN_NONE;
 }
 

@@ -11,12 +11,11 @@
 #include <numeric>
 #include <vector>
 
+#include "dispatch.hpp"
 #include "parallel.hpp"
 
 namespace tnsp {
 namespace {
-
-using Index = std::ptrdiff_t;
 
 constexpr int max_sweeps = 40;
 constexpr double epsilon = std::numeric_limits<double>::epsilon();
@@ -227,28 +226,17 @@ private:
     int exponents_[lanes] = {};
 };
 
-bool baseline(const SvdStack& stack, Index first, Workspace& space) {
-    return Group<2>(stack, first, space).decompose();
-}
-
-#if defined(__x86_64__)
-TNSP_AVX2 bool avx2(const SvdStack& stack, Index first, Workspace& space) {
-    return Group<4>(stack, first, space).decompose();
-}
-
-TNSP_AVX512 bool avx512(const SvdStack& stack, Index first, Workspace& space) {
-    return Group<8>(stack, first, space).decompose();
-}
-#endif
+struct Kernel {
+    template <int bytes>
+    static TNSP_INLINE bool run(const SvdStack& stack, Index first, Workspace& space) {
+        return Group<bytes / 8>(stack, first, space).decompose();
+    }
+};
 
 }  // namespace
 
 bool jacobi_svd(const SvdStack& stack, int threads, InstructionSet instructions) {
-    auto decompose = baseline;
-#if defined(__x86_64__)
-    if (instructions.vector_bytes == 32) decompose = avx2;
-    if (instructions.vector_bytes == 64) decompose = avx512;
-#endif
+    const auto decompose = compiled_for<Kernel>(instructions);
     const Index lanes = instructions.vector_bytes / 8, groups = (stack.count + lanes - 1) / lanes;
     const int workers = static_cast<int>(std::min<Index>(threads, groups));
     std::vector<Workspace> spaces(workers, Workspace(stack.rows, stack.columns));

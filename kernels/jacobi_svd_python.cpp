@@ -1,7 +1,5 @@
 #include "python.hpp"
 
-#include <new>
-
 #include "jacobi_svd.hpp"
 
 namespace tnsp {
@@ -30,15 +28,9 @@ PyObject* python_jacobi_svd(PyObject*, PyObject* arguments) {
     }
     const SvdStack stack{
         matrices.doubles(), u.doubles(), s.doubles(), vh.doubles(), count, rows, columns};
-    bool converged;
-    try {
-        const InstructionSet* instructions = find_instruction_set(name);
-        if (!instructions) return nullptr;
-        const WithoutGil released;
-        converged = jacobi_svd(stack, threads, *instructions);
-    } catch (const std::bad_alloc&) {
-        return PyErr_NoMemory();
-    }
+    bool converged = false;
+    const auto work = [&](InstructionSet set) { converged = jacobi_svd(stack, threads, set); };
+    if (!run_without_gil(name, work)) return nullptr;
     return PyBool_FromLong(converged);
 }
 

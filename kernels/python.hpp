@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <array>
 #include <cstring>
+#include <new>
 
 #include "instruction_set.hpp"
 
@@ -57,6 +58,21 @@ inline const InstructionSet* find_instruction_set(const char* name) {
     }
     PyErr_Format(PyExc_ValueError, "this processor has no instruction set '%s'", name);
     return nullptr;
+}
+
+// Calls work(instructions) without the GIL. Sets an exception and returns false on failure.
+template <class Work>
+bool run_without_gil(const char* instruction_set, const Work& work) {
+    try {
+        const InstructionSet* instructions = find_instruction_set(instruction_set);
+        if (!instructions) return false;
+        const WithoutGil released;
+        work(*instructions);
+    } catch (const std::bad_alloc&) {
+        PyErr_NoMemory();
+        return false;
+    }
+    return true;
 }
 
 }  // namespace tnsp

@@ -64,7 +64,7 @@ struct LongRun {
 template <class Run>
 struct Runs {
     template <int vector_bytes>
-    static TNSP_INLINE void copy(const Tile& tile, const char* source, char* target) {
+    static TNSP_INLINE void run(const Tile& tile, const char* source, char* target) {
         const Index bytes = tile.run_bytes;
         for (const Offset outer : tile.outer) {
             const char* from = source + outer.source;
@@ -79,7 +79,7 @@ struct Runs {
 // The hardware prefetcher cannot guess where the next run starts.
 struct PrefetchedRuns {
     template <int vector_bytes>
-    static TNSP_INLINE void copy(const Tile& tile, const char* source, char* target) {
+    static TNSP_INLINE void run(const Tile& tile, const char* source, char* target) {
         constexpr Index line = cache_line_bytes;
         const Offset* runs = tile.inner.data();
         const Index count = tile.inner.size(), bytes = tile.run_bytes;
@@ -110,7 +110,7 @@ struct Lines {
     }
 
     template <int vector_bytes>
-    static TNSP_INLINE void copy(const Tile& tile, const char* source, char* target) {
+    static TNSP_INLINE void run(const Tile& tile, const char* source, char* target) {
         const Index size = tile.line.size, stride = tile.line.source_stride;
         for (const Offset outer : tile.outer) {
             for (const Offset inner : tile.inner) {

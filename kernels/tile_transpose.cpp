@@ -88,7 +88,7 @@ struct Transpose {
     }
 
     template <int vector_bytes>
-    static TNSP_INLINE void copy(const Tile& tile, const char* source, char* target) {
+    static TNSP_INLINE void run(const Tile& tile, const char* source, char* target) {
         if constexpr (width <= widest_transpose(item_bytes, vector_bytes)) {
             const Offset *__restrict along_source = tile.along_source.data(),
                          *__restrict along_target = tile.along_target.data(),
