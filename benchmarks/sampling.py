@@ -13,7 +13,7 @@ import tnsp_gpu as tn
 from benchmarks.harness import Row, Settings, Timed, duration, require_close, timed
 from benchmarks.states import MODEL, ground_state
 from tnsp_gpu.backend import get_backend
-from tnsp_gpu.backend.devices import gpu_names
+from tnsp_gpu.backend.devices import device_of_rank
 from tnsp_gpu.backend.ranks import world
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.sampling.budget import Room
@@ -118,8 +118,7 @@ def rank_rows(settings: Settings) -> Iterator[Row]:
 def on_ranks(device: str, path: str, samples: int) -> Timed:
     """The fastest sweep of a descent, with its exchanges and the solution of the metric."""
     ranks = world()
-    if device != "cpu":
-        device = gpu_names()[ranks.local_rank % len(gpu_names())]
+    device = device_of_rank("auto", device, ranks.local_rank)
     state, backend = tn.load(path, device), get_backend(device)
     room = Room.of(backend, backend.available_memory() // ranks.local_size, ranks)
     plan = plan_gradient(
