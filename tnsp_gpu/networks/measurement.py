@@ -22,6 +22,8 @@ class Measurement:
     density_matrices: DensityMatrices = field(repr=False)
     energy_error: float | None = None
     """The statistical error of `energy_per_site`, if that was sampled."""
+    cautions: tuple[str, ...] = field(default=(), kw_only=True)
+    """Each sign that a number here is not what it seems, with its cure."""
 
     def expectation(self, operator: str | ArrayLike) -> list[float]:
         """The value of an operator, such as "Sz", on each site."""
