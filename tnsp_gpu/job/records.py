@@ -25,6 +25,7 @@ _MEASUREMENT_KEYS = (
     "observables",
     "correlations",
     "correlation_length",
+    "correlation_length_columns",
     "sampling",
     "entropy",
     "variance",
@@ -89,6 +90,8 @@ def measurement_record(found: Measurement, lattice: Lattice, distance: int) -> R
         "chi": found.chi,
         "observables": {name: found.expectation(name) for name in COMPONENTS},
         "correlation_length": found.correlation_length,
+        "correlation_length_columns": found.correlation_length_columns,
+        "cautions": list(found.cautions),
     }
     if distance:
         line = lattice.line(distance)

@@ -22,6 +22,8 @@ class Measurement:
     density_matrices: DensityMatrices = field(repr=False)
     energy_error: float | None = None
     """The statistical error of `energy_per_site`, if that was sampled."""
+    correlation_length_columns: float | None = field(default=None, kw_only=True)
+    """In cells, along a column. Only an infinite plane has one."""
     cautions: tuple[str, ...] = field(default=(), kw_only=True)
     """Each sign that a number here is not what it seems, with its cure."""
 

@@ -16,7 +16,14 @@ from tnsp_gpu.job.schema import Measure
 from tnsp_gpu.networks import Measurement, State
 from tnsp_gpu.peps.sampling import SampledMeasurement
 
-_ROW_KEYS = ("chi", "energy_per_site", "energy_error", "correlation_length", "converged")
+_ROW_KEYS = (
+    "chi",
+    "energy_per_site",
+    "energy_error",
+    "correlation_length",
+    "correlation_length_columns",
+    "converged",
+)
 
 
 def plan(table: Measure, setting: Setting) -> PlannedStep:
