@@ -112,6 +112,42 @@ def test_appended_steps_go_on_from_the_end(more, stop_after, tmp_path):
     assert comparable(result) == pytest.approx(comparable(whole), abs=1e-10)
 
 
+@pytest.mark.parametrize("path", ["out/state.h5", "out/../out/state.h5", "link.h5", "to/state.h5"])
+def test_a_job_that_loads_its_own_state_resumes_and_keeps_its_start(
+    path, stop_after, tmp_path, monkeypatch
+):
+    def job(load, *more):
+        # The loaded D = 2 decides the update's, which the later state must not change.
+        steps = [UPDATE, UPDATE | {"bond_dim": 3}, MEASURE, *more]
+        return small_job(step=steps) | {"state": {"load": load}}
+
+    monkeypatch.chdir(tmp_path)
+    out = tmp_path / "out"
+    tn.run(small_job(step=[MEASURE], state={"init": "random"}), out)
+    (tmp_path / "link.h5").symlink_to("out/state.h5")
+    (tmp_path / "to").symlink_to("out")
+    start = shutil.copyfile(out / "state.h5", tmp_path / "elsewhere.h5")
+    whole = tn.run(job(str(start), UPDATE, MEASURE))
+
+    stop_after(7)
+    with pytest.raises(SystemExit, match="75"):
+        tn.run(job(path), out, overwrite=True)
+    made = stop_after(0)
+    assert tn.run(job(path), out) == tn.run(job(path), out)
+    result = tn.run(job(path, UPDATE, MEASURE), out)
+    assert len(made) == 3 + 5
+    assert result["energy"] == pytest.approx(whole["energy"], abs=1e-10)
+    assert (out / "state.start.h5").read_bytes() == start.read_bytes()
+
+    tn.run(job("out/state.start.h5"), out, overwrite=True)
+    assert (out / "state.start.h5").read_bytes() == start.read_bytes()
+    last = (out / "state.h5").read_bytes()
+    tn.run(job(path), out, overwrite=True)
+    assert (out / "state.start.h5").read_bytes() == last
+    tn.run(small_job(), out, overwrite=True)
+    assert sorted(files(out)) == ["result.json", "state.h5"]
+
+
 @pytest.mark.parametrize("finished", [False, True])
 @pytest.mark.parametrize(
     ("change", "keys"),

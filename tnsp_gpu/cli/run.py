@@ -45,7 +45,11 @@ def run(arguments: argparse.Namespace) -> int:
             except (Exception, Stopped) as error:  # which rank 0 reports
                 return exit_status(error)
             return 0
-        with crew.leading(), planned(arguments.job, arguments.set, options, crew.ranks) as plan:
+        resumed = None if arguments.overwrite else folder
+        with (
+            crew.leading(),
+            planned(arguments.job, arguments.set, options, crew.ranks, resumed) as plan,
+        ):
             if arguments.dry_run:
                 record, text = plan_record(plan), plan_text(plan)
             else:

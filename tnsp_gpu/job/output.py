@@ -1,6 +1,7 @@
 """A job's folder: its result and state and, until it is finished, its checkpoints."""
 
 import json
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ from tnsp_gpu.job.schema import JobError
 from tnsp_gpu.networks import State, StateFileError
 
 _SHOWN_KEYS = 8
+_STATE, _START = "state.h5", "state.start.h5"
 
 
 class Output:
@@ -28,7 +30,7 @@ class Output:
     def __init__(self, folder: Path, identity: Record, warn: Callable[[str], None]) -> None:
         self._folder, self._identity, self._warn = folder, identity, warn
         self._result, self._progress = folder / "result.json", folder / "progress.json"
-        self._state = folder / "state.h5"
+        self._state, self._start = folder / _STATE, folder / _START
         self._checkpoints = (folder / "checkpoint.zip", folder / "checkpoint.previous.zip")
 
     def finished_result(self) -> Record | None:
@@ -40,7 +42,7 @@ class Output:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        for path in (self._result, self._progress, self._state, *self._checkpoints):
+        for path in (self._result, self._progress, self._state, self._start, *self._checkpoints):
             if path.is_dir():
                 raise JobError(f"{path} is a folder, so it cannot be written; choose another --out")
         with locked(self._folder):
@@ -77,6 +79,16 @@ class Output:
         """The state stays until there is a new one, since the job may have loaded it."""
         for path in (self._result, self._progress, *self._checkpoints):
             path.unlink(missing_ok=True)
+        if not _is_same_file(self._identity["job"]["state"]["load"], self._start):
+            self._start.unlink(missing_ok=True)
+
+    def keep_start(self) -> None:
+        """If the job loaded the state that it will replace, it goes on with a copy of that."""
+        table = self._identity["job"]["state"]
+        if _is_same_file(table["load"], self._state):
+            with self._writing(self._start), replacing(self._start) as scratch:
+                shutil.copyfile(self._state, scratch)
+            table["load"] = str(self._start.absolute())
 
     def save(self, checkpoint: Checkpoint, changed_state: State | None) -> None:
         latest, previous = self._checkpoints
@@ -140,6 +152,19 @@ class Output:
 
     def _refusal(self, what: str) -> JobError:
         return JobError(f"{self._folder} holds {what}; choose another --out, or give --overwrite")
+
+
+def kept_start(loaded: Path, folder: Path) -> Path | None:
+    """What `loaded` held when the run in `folder` began, if it is that run's own state."""
+    start = folder / _START
+    return start.absolute() if start.is_file() and _is_same_file(loaded, folder / _STATE) else None
+
+
+def _is_same_file(first: Path | str | None, second: Path) -> bool:
+    try:
+        return first is not None and second.samefile(first)
+    except (OSError, ValueError):
+        return False
 
 
 def write_json(result: Record, file: TextIO) -> None:

@@ -7,6 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.backend.ranks import ALONE, Ranks
 from tnsp_gpu.job.conversion import to_job
@@ -14,7 +16,7 @@ from tnsp_gpu.job.course import Course
 from tnsp_gpu.job.crew import Crew
 from tnsp_gpu.job.identity import identity_of
 from tnsp_gpu.job.options import Options, applied
-from tnsp_gpu.job.output import Output
+from tnsp_gpu.job.output import Output, kept_start
 from tnsp_gpu.job.planning import Plan, make_plan, pick_device
 from tnsp_gpu.job.problem import define
 from tnsp_gpu.job.progress import Progress
@@ -48,8 +50,9 @@ def run(
                 stack.enter_context(signals.caught())
             if not crew.is_leader:
                 return crew.follow(signals)
-            with crew.leading(), planned(job, (), options, crew.ranks) as plan:
-                folder = None if out is None else Path(out)
+            folder = None if out is None else Path(out)
+            resumed = None if overwrite else folder
+            with crew.leading(), planned(job, (), options, crew.ranks, resumed) as plan:
                 crew.result = execute(plan, folder, overwrite, crew, signals, Progress())
             return crew.result
     except Stopped as stop:
@@ -63,14 +66,22 @@ def planned(
     settings: Sequence[str],
     options: Options,
     ranks: Ranks = ALONE,
+    resumed: Path | None = None,
 ) -> Iterator[Plan]:
-    """The checked plan of a job. The limits on memory and threads hold inside the block."""
+    """The checked plan of a job. The limits on memory and threads hold inside the block.
+
+    `resumed` is the folder whose work, if it has any, the job will take up.
+    """
     if isinstance(job, str | os.PathLike):
         tables = read_tables(Path(job))
         apply_settings(tables, settings)
-        problem = define(to_job(tables), Path(job).parent)
+        given, home = to_job(tables), Path(job).parent
     else:
-        problem = define(to_job(job), Path())
+        given, home = to_job(job), Path()
+    if resumed is not None and given.state.load is not None:
+        start = kept_start(home / Path(given.state.load).expanduser(), resumed)
+        given = replace(given, state=replace(given.state, load=str(start or given.state.load)))
+    problem = define(given, home)
     choice = pick_device(problem, options.device)
     with applied(options, get_backend(choice.device)):
         yield make_plan(problem, choice, options.device, ranks)
@@ -100,4 +111,5 @@ def execute(
             output.forget()
         else:
             course.take_up(output.earlier_work())
+        output.keep_start()
         return course.run()
