@@ -22,7 +22,11 @@ def orthonormalise(matrices: NDArray[Any]) -> NDArray[Any]:
     count, rows, columns = matrices.shape
     if count < _FEWEST_MATRICES or rows * columns > _MOST_ELEMENTS:
         return linalg.qr(matrices)[0]
-    source = matrices if matrices.flags.c_contiguous else arrays.copy(matrices)
+    source = (
+        matrices
+        if matrices.flags.c_contiguous and matrices.flags.aligned
+        else arrays.copy(matrices)
+    )
     basis = np.empty_like(source)
     threads = thread_count() if source.size * columns >= _SHARED_WORK else 1
     _native.orthonormalise(source, basis, threads)

@@ -5,6 +5,7 @@ competes with NumPy's, so it is loaded only for what NumPy lacks.
 """
 
 from collections.abc import Callable
+from math import gcd
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def eig(matrices: Matrices) -> tuple[Matrices, Matrices]:
 
 
 def cholesky(matrices: Matrices) -> Matrices:
-    _require_finite(matrices)
+    matrices = _for_lapack(matrices)
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
@@ -59,8 +60,7 @@ def cholesky(matrices: Matrices) -> Matrices:
 
 
 def solve(matrices: Matrices, right_sides: Matrices) -> Matrices:
-    _require_finite(matrices)
-    _require_finite(right_sides)
+    matrices, right_sides = _for_lapack(matrices), _for_lapack(right_sides)
     try:
         return np.linalg.solve(matrices, right_sides)
     except np.linalg.LinAlgError:
@@ -70,8 +70,13 @@ def solve(matrices: Matrices, right_sides: Matrices) -> Matrices:
 def expm(matrices: Matrices) -> Matrices:
     import scipy.linalg
 
+    return np.asarray(scipy.linalg.expm(_for_lapack(matrices)), matrices.dtype)
+
+
+def _for_lapack(matrices: Matrices) -> Matrices:
+    """NumPy rounds strides to whole elements, and so misreads a field of a record array."""
     _require_finite(matrices)
-    return np.asarray(scipy.linalg.expm(matrices), matrices.dtype)
+    return matrices.copy() if gcd(*matrices.strides) % matrices.itemsize else matrices
 
 
 def _require_finite(matrices: Matrices) -> None:
@@ -82,7 +87,7 @@ def _require_finite(matrices: Matrices) -> None:
 def _factorise(
     matrices: Matrices, driver: Driver, fallback: Driver | None = None
 ) -> tuple[Matrices, ...]:
-    _require_finite(matrices)
+    matrices = _for_lapack(matrices)
     try:
         return _shared_out(driver, matrices)
     except np.linalg.LinAlgError as error:
