@@ -49,3 +49,14 @@ def test_a_hopeless_network_is_given_up_after_few_trials(monkeypatch):
     monkeypatch.setattr(ordering, "_schedule", lambda *args: trials.append(1) or schedule(*args))
     assert tn.contraction_cost(torus(6, 64), memory_limit="1GB").peak_bytes > 10**12
     assert len(trials) < 3000
+
+
+def test_a_grid_that_cannot_fit_is_refused_after_little_search(monkeypatch):
+    """It builds a schedule for each halving, and not for each mode that might be halved."""
+    made, schedule = [], ordering._schedule
+    monkeypatch.setattr(ordering, "_schedule", lambda *args: made.append(0) or schedule(*args))
+    lattice = tn.Lattice("square", [12, 12])
+    tensors = [tn.ones({f"b{end.bond}": 7 for end in ends}) for ends in lattice.ends]
+    with pytest.raises(tn.OutOfMemoryError, match="even in slices"):
+        tn.contract(*tensors, memory_limit="20MB")
+    assert len(made) < 50

@@ -17,6 +17,7 @@ _OPTIMAL_OPERANDS = 9
 _MEMORY_WEIGHT = 32  # multiply-adds that take as long as writing and reading one element
 _STEP_COST = 500_000  # multiply-adds that take as long as the interpreter needs for one step
 _MAX_SLICING_OVERHEAD = 1000
+_HOPELESS_MULTIPLICATIONS = 10**30  # so far beyond any machine that no longer search would help
 
 
 class Step(NamedTuple):
@@ -81,18 +82,26 @@ def _best_halving(network: Network, schedule: Schedule) -> Schedule | None:
         for mode in modes:
             shares[mode] += square / total
 
+    lengths = dict(enumerate(network.sizes)) | chunks
+    work: Counter[int] = Counter()  # the multiplications in one slice that run over each mode
+    for step in schedule.steps:
+        involved = {*nodes[step.left], *nodes[step.right]}
+        work.update(dict.fromkeys(involved, prod(lengths[mode] for mode in involved)))
+    time = _sliced_time(schedule)
+
     best, best_score = None, 0.0
     for mode, share in shares.items():
-        length = chunks.get(mode, network.sizes[mode])
+        length, size = lengths[mode], network.sizes[mode]
         if length < 2 or share < 0.01:
             continue
         half = -(-length // 2)
-        option = _schedule(network, schedule.steps, chunks | {mode: half})
-        overhead = max(_sliced_time(option) / _sliced_time(schedule) - 1, 0)
+        slices = schedule.slices // -(-size // length) * -(-size // half)
+        slice_time = time // schedule.slices - work[mode] // length * (length - half)
+        overhead = max(slice_time * slices / time - 1, 0)
         score = share * (1 - (half / length) ** 2) / (overhead + 0.05)
         if score > best_score:
-            best, best_score = option, score
-    return best
+            best, best_score = {mode: half}, score
+    return None if best is None else _schedule(network, schedule.steps, chunks | best)
 
 
 def _all_paths(nodes: tuple[int, ...], next_node: int) -> Iterator[Path]:
@@ -117,15 +126,26 @@ def _searched_paths(network: Network) -> Iterator[Path]:
         path = path_basic.optimize_optimal(inputs, output, sizes, minimize=objective)
         yield _binary_path(cotengra.ContractionTree.from_path(inputs, output, sizes, path=path))
         return
+    # The given order is often a good one: site by site, it is the transfer-matrix method.
+    count = len(inputs)
+    given = ((0, 1), *((count + done, done + 2) for done in range(count - 2)))
+    if _is_hopeless(network, given):
+        path = path_basic.optimize_greedy(inputs, output, sizes)
+        greedy = _binary_path(cotengra.ContractionTree.from_path(inputs, output, sizes, path=path))
+        if _is_hopeless(network, greedy):
+            yield from (greedy, given)
+            return
     # A seeded search of fixed length: the same network always gets the same order.
     path, _ = path_basic.optimize_random_greedy_track_flops(
         inputs, output, sizes, ntrials=32, seed=0
     )
     tree = cotengra.ContractionTree.from_path(inputs, output, sizes, path=path)
     yield _binary_path(tree.subtree_reconfigure(subtree_size=6, minimize=objective, seed=0))
-    # The given order is often a good one: site by site, it is the transfer-matrix method.
-    count = len(inputs)
-    yield ((0, 1), *((count + done, done + 2) for done in range(count - 2)))
+    yield given
+
+
+def _is_hopeless(network: Network, path: Path) -> bool:
+    return _schedule(network, _steps(network, path), {}).multiplications > _HOPELESS_MULTIPLICATIONS
 
 
 def _binary_path(tree: Any) -> Path:
