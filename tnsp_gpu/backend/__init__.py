@@ -15,6 +15,7 @@ from tnsp_gpu.backend.errors import (
     NonFiniteError,
     OutOfMemoryError,
 )
+from tnsp_gpu.backend.limits import limit_memory
 from tnsp_gpu.backend.protocol import Array, Backend, Contraction, ContractionSpec, DType, Operand
 
 __all__ = [
@@ -34,5 +35,6 @@ __all__ = [
     "choose_device",
     "get_backend",
     "gpu_names",
+    "limit_memory",
     "limit_threads",
 ]

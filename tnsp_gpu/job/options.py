@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
-from tnsp_gpu.backend import Backend, limit_threads
+from tnsp_gpu.backend import Backend, limit_memory, limit_threads
 from tnsp_gpu.job.schema import JobError, blaming
 from tnsp_gpu.units import parse_bytes
 
@@ -24,7 +24,6 @@ def applied(options: Options, backend: Backend) -> Iterator[None]:
                 raise JobError(f"threads must be at least 1, not {options.threads}")
             limits.enter_context(limit_threads(options.threads))
         if options.memory is not None:
-            limits.callback(setattr, backend, "memory_limit", backend.memory_limit)
             with blaming("memory"):
-                backend.memory_limit = parse_bytes(options.memory)
+                limits.enter_context(limit_memory(backend, parse_bytes(options.memory)))
         yield

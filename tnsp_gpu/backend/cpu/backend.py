@@ -1,14 +1,24 @@
 """The host as a `Backend`."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.backend.cpu import arrays, contraction, gram_schmidt, linalg, memory, threads
+from tnsp_gpu.backend.cpu import (
+    arrays,
+    contraction,
+    gram_schmidt,
+    linalg,
+    long_sums,
+    memory,
+    threads,
+)
 from tnsp_gpu.backend.cpu.norm import norm
 from tnsp_gpu.backend.cpu.permute import kernel_name
 from tnsp_gpu.backend.cpu.recycling import spare_bytes, without_spares
@@ -16,14 +26,25 @@ from tnsp_gpu.backend.protocol import Binary, DType, Reduction, Shape, Unary
 
 HostArray = NDArray[Any]
 
-_REDUCTIONS: dict[Reduction, np.ufunc] = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+_EXTREMES: dict[Reduction, np.ufunc] = {"max": np.maximum, "min": np.minimum}
+_own_limit: ContextVar[int | None] = ContextVar("memory_limit", default=None)
+
+
+@contextmanager
+def own_memory_limit(count: int) -> Iterator[None]:
+    """Inside the block, this thread sees `count` as the host's `memory_limit`."""
+    token = _own_limit.set(count)
+    try:
+        yield
+    finally:
+        _own_limit.reset(token)
 
 
 class CpuBackend:
     """See `Backend` for what each method does. `np.asarray` keeps 0-d results arrays."""
 
     device = "cpu"
-    memory_limit: int | None = None
+    _shared_limit: int | None = None
     working_bytes = 1 << 22
 
     workers = staticmethod(threads.thread_count)
@@ -108,11 +129,22 @@ class CpuBackend:
 
     @without_spares
     def reduce(self, operation: Reduction, array: HostArray, axes: tuple[int, ...]) -> HostArray:
-        return np.asarray(_REDUCTIONS[operation].reduce(array, axes))
+        if operation == "sum":
+            return long_sums.total(array, axes)
+        return np.asarray(_EXTREMES[operation].reduce(array, axes))
 
     @without_spares
     def argsort(self, array: HostArray) -> HostArray:
         return np.argsort(array, axis=-1, kind="stable")
+
+    @property
+    def memory_limit(self) -> int | None:
+        own = _own_limit.get()
+        return self._shared_limit if own is None else own
+
+    @memory_limit.setter
+    def memory_limit(self, count: int | None) -> None:
+        self._shared_limit = count
 
     def available_memory(self) -> int:
         # Spare blocks count as free. Dropping them here would leave none for a large contraction.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.backend.cpu import direct
+from tnsp_gpu.backend.cpu import direct, long_sums
 from tnsp_gpu.backend.cpu.arrays import copy
 from tnsp_gpu.backend.cpu.permute import copy_into
 from tnsp_gpu.backend.cpu.recycling import without_spares
@@ -25,6 +25,10 @@ _SHARED_MULTIPLICATIONS = 4_000_000  # less work does not repay waking a thread
 def plan_contraction(spec: ContractionSpec) -> Contraction:
     if spec.is_empty():
         return lambda left, right: np.zeros(spec.result_shape(), spec.dtype)
+    return long_sums.plan_contraction(spec, _plan_whole)
+
+
+def _plan_whole(spec: ContractionSpec) -> Contraction:
     return direct.plan_contraction(spec, otherwise=_plan_with_blas)
 
 
@@ -43,7 +47,7 @@ def _plan_with_blas(spec: ContractionSpec) -> Contraction:
         else:
             result = multiply(_matrices(left, plan.left), _matrices(right, plan.right), order="C")
         if plan.summed_axes:
-            result = result.sum(plan.summed_axes, dtype=spec.dtype)
+            result = long_sums.total(result, plan.summed_axes).astype(spec.dtype, copy=False)
         return result.reshape(plan.result_shape).transpose(plan.result_axes)
 
     return contract

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend.cpu.arrays import reshape
+from tnsp_gpu.backend.cpu.long_sums import total
 from tnsp_gpu.backend.protocol import DType, Shape
 
 _FEW_ELEMENTS = 256  # up to here, one slow call beats several fast ones
@@ -46,7 +47,9 @@ def _sum_of_squares(array: NDArray[Any], axes: tuple[int, ...]) -> NDArray[Any]:
         return np.asarray(np.vecdot(rows, rows).real)
     whole = rows.shape[-1] // _SUMMED_RUN * _SUMMED_RUN
     runs, rest = rows[..., :whole].reshape(*kept_shape, -1, _SUMMED_RUN), rows[..., whole:]
-    return np.asarray((np.vecdot(runs, runs).sum(-1) + np.vecdot(rest, rest)).real)
+    return np.asarray(
+        (total(np.vecdot(runs, runs), (len(kept_shape),)) + np.vecdot(rest, rest)).real
+    )
 
 
 @lru_cache(maxsize=4096)
