@@ -15,6 +15,7 @@ def _outside_any_batch_job(monkeypatch):
     for name in list(os.environ):
         if name.startswith(("SLURM_", "OMPI_", "MPI_")) or name.endswith("_NUM_THREADS"):
             monkeypatch.delenv(name)
+    monkeypatch.setattr(allocation.address_space, "headroom", list)
 
 
 def groups(folder, membership, files):
@@ -40,6 +41,14 @@ def test_version_2_reads_every_ancestor_and_counts_cache_as_free(tmp_path):
         "jobs/memory.stat": "anon 4900",
     }
     assert headroom(tmp_path, "0::/jobs/7/step", files) == [450, 100]
+
+
+@pytest.mark.parametrize(
+    ("most", "high", "room"), [("max", 800, [500]), (900, 800, [500]), (700, 800, [400])]
+)
+def test_the_limit_that_throttles_counts_too(tmp_path, most, high, room):
+    files = {"memory.max": most, "memory.high": high, "memory.current": 300}
+    assert headroom(tmp_path, "0::/", files) == room
 
 
 def test_version_1_reads_only_the_memory_controller(tmp_path):

@@ -3,15 +3,19 @@
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from math import ceil
 from pathlib import Path
 
+from tnsp_gpu.backend.cpu import address_space
+
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
-# The files with a control group's limit and usage, and its statistic for reclaimable cache.
+# The files with a control group's limits and usage, and its statistic for reclaimable cache.
+# Past memory.high a process is not killed, but slowed to a crawl.
 _MEMORY_FILES = {
-    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-    2: ("memory.max", "memory.current", "inactive_file"),
+    1: (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_inactive_file"),
+    2: (("memory.max", "memory.high"), "memory.current", "inactive_file"),
 }
 # Between them, these hold the CPU time that is allowed in each period, and the period.
 _QUOTA_FILES = {1: ("cpu.cfs_quota_us", "cpu.cfs_period_us"), 2: ("cpu.max",)}
@@ -79,13 +83,14 @@ def cgroup_quotas(membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> Itera
 
 
 def cgroup_headroom(membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> Iterator[int]:
-    """The memory left in each control group."""
+    """The memory left under the process's own limits, and in each control group."""
+    yield from address_space.headroom()
     for folder, version in _control_groups("memory", membership, mount):
-        limit_file, usage_file, cache_key = _MEMORY_FILES[version]
+        limit_files, usage_file, cache_key = _MEMORY_FILES[version]
         try:
-            limit = int((folder / limit_file).read_text())
+            limit = min(_byte_limits(folder, limit_files))
             usage = int((folder / usage_file).read_text())
-        except (OSError, ValueError):  # no such group here, or a limit of "max"
+        except (OSError, ValueError):  # no such group here, or no limit
             continue
         try:
             statistics = (folder / "memory.stat").read_text().split()
@@ -93,6 +98,12 @@ def cgroup_headroom(membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> Ite
         except (OSError, ValueError):  # some sandboxes enforce a limit and keep no statistics
             cache = 0
         yield max(limit - usage + cache, 0)
+
+
+def _byte_limits(folder: Path, names: tuple[str, ...]) -> Iterator[int]:
+    for name in names:
+        with suppress(OSError, ValueError):  # it may be absent, or "max"
+            yield int((folder / name).read_text())
 
 
 def _control_groups(controller: str, membership: Path, mount: Path) -> Iterator[tuple[Path, int]]:
