@@ -19,6 +19,9 @@ set -u
 tnsp=(tnsp) # or: tnsp=(apptainer run --nv tnsp.sif)
 mpi=pmi2    # for MPICH, as in the images; pmix for Open MPI
 
+# Only whole sweeps are saved, so one that outlasts the time limit would repeat without end.
+most_restarts=${TNSP_MAX_RESTARTS:-20}
+
 # Slurm warns this script, and srun hands the signal on.
 warned=0
 trap 'warned=1; kill -USR1 $!' USR1
@@ -32,6 +35,11 @@ fi
 
 # A stopped run exits with 75, but srun reports a kill if that has ended other ranks.
 if ((status == 75 || (warned && status != 0))); then
+    if ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
+        echo "Not requeued: the job has used its $most_restarts restarts. If the log shows new" \
+            "sweeps, submit it again. If it does not, one sweep needs a longer --time." >&2
+        exit "$status"
+    fi
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

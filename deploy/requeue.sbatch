@@ -1,5 +1,5 @@
 #!/bin/bash
-# One run, however long: before each time limit it saves, and goes back into the queue.
+# One long run: before each time limit it saves, and goes back into the queue.
 #   sbatch requeue.sbatch JOB.toml [options of tnsp run]
 #
 #SBATCH --job-name=tnsp
@@ -15,10 +15,13 @@ set -u
 
 tnsp=(tnsp) # or: tnsp=(apptainer run --nv tnsp.sif)
 
+# Only whole sweeps are saved, so one that outlasts the time limit would repeat without end.
+most_restarts=${TNSP_MAX_RESTARTS:-20}
+
 # Slurm warns this script, and srun hands the signal on.
 warned=0
 trap 'warned=1; kill -USR1 $!' USR1
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" "${tnsp[@]}" run "$@" &
+srun --mpi=none --cpus-per-task="$SLURM_CPUS_PER_TASK" "${tnsp[@]}" run "$@" &
 wait $!
 status=$?
 if ((warned)); then # the signal has cut the wait short
@@ -28,6 +31,11 @@ fi
 
 # A stopped run exits with 75, but srun reports a kill if that has ended other ranks.
 if ((status == 75 || (warned && status != 0))); then
+    if ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
+        echo "Not requeued: the job has used its $most_restarts restarts. If the log shows new" \
+            "sweeps, submit it again. If it does not, one sweep needs a longer --time." >&2
+        exit "$status"
+    fi
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

@@ -40,13 +40,13 @@ def test_the_recipe_and_the_dockerfile_build_the_same_image():
 SCRIPTS = {"requeue": "70", "array": "70_3", "mpi": "70"}
 
 
-def submit(script, srun, folder):
+def submit(script, srun, folder, **settings):
     """Run a script with `srun` as the body of that command. Returns what it asked of scontrol."""
     for name, body in (("srun", srun), ("scontrol", "")):
         (folder / name).write_text(f'#!/bin/sh\nprintf "%s\\n" "$@" > "$0.log"\n{body}\n')
         (folder / name).chmod(0o755)
     numbers = {"JOB_ID": "70", "ARRAY_JOB_ID": "70", "ARRAY_TASK_ID": "3", "CPUS_PER_TASK": "2"}
-    variables = {f"SLURM_{name}": value for name, value in numbers.items()}
+    variables = {f"SLURM_{name}": value for name, value in numbers.items()} | settings
     variables["PATH"] = f"{folder}:{os.environ['PATH']}"
     command = ["bash", ROOT / "deploy" / f"{script}.sbatch", "a b.toml", "--device", "cpu"]
     status = subprocess.run(command, env=variables, timeout=60).returncode
@@ -72,9 +72,41 @@ def test_a_script_requeues_only_a_stopped_run(script, is_warned, status, is_requ
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize(
+    ("restarts", "settings", "is_requeued"),
+    [("19", {}, True), ("20", {}, False), ("20", {"TNSP_MAX_RESTARTS": "21"}, True)],
+)
+def test_a_script_does_not_requeue_for_ever(
+    script, restarts, settings, is_requeued, tmp_path, capfd
+):
+    found = submit(script, "exit 75", tmp_path, SLURM_RESTART_COUNT=restarts, **settings)
+    assert found == (75, [["requeue", SCRIPTS[script]]] * is_requeued)
+    assert ("longer --time" in capfd.readouterr().err) != is_requeued
+
+
+@pytest.mark.parametrize(
+    ("device", "packages"),
+    [
+        ("cpu", [".[mpi]", "mpich"]),
+        ("cuda12", [".[mpi,cuda12]", "mpich", "nvmath-python[sysctk12]"]),
+        ("cuda13", [".[mpi,cuda13]", "mpich", "nvmath-python"]),
+    ],
+)
+def test_what_each_image_installs(device, packages, tmp_path):
+    (programs := tmp_path / "bin").mkdir()
+    for name in ("python3", "python"):
+        (programs / name).write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
+        (programs / name).chmod(0o755)
+    command = ["sh", ROOT / "deploy" / "install.sh", device, tmp_path]
+    words = subprocess.check_output(command, env={"PATH": f"{programs}:{os.defpath}"}, text=True)
+    assert words.split("--no-cache-dir\n")[1].split("\n-I\n")[0].split("\n") == packages
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_a_script_starts_a_command_that_works(script, tmp_path, monkeypatch):
     assert submit(script, "", tmp_path) == (0, [])
     started = (tmp_path / "srun.log").read_text().splitlines()
+    assert ("--mpi=pmi2" if script == "mpi" else "--mpi=none") in started
     (tmp_path / "a b.toml").write_text(SMALL_JOB)
     monkeypatch.chdir(tmp_path)
     assert main(started[started.index("tnsp") + 1 :]) == 0

@@ -177,13 +177,16 @@ def ranks_of(communicator: Any = None) -> Ranks:
 
 
 def _launched() -> Ranks:
-    launched = next((int(os.environ[name]) for name in _SIZE_VARIABLES if name in os.environ), 1)
-    if launched == 1 and "PMIX_RANK" not in os.environ:
+    sizes = (os.environ.get(name, "") for name in _SIZE_VARIABLES)
+    launched = next((int(size) for size in sizes if size.isdecimal()), 0)
+    # An MPI that does not speak the launcher's protocol aborts the process as it starts. So it is
+    # started only for several ranks, or under a PMIx launcher that does not say how many.
+    if launched == 1 or (not launched and "PMIX_RANK" not in os.environ):
         return ALONE
     try:
         ranks = _MpiRanks()
     except (ImportError, RuntimeError) as error:
-        if launched == 1:
+        if not launched:
             return ALONE
         raise DeviceError(
             f"this is one of {launched} MPI ranks, but mpi4py does not load ({error}), so they "
