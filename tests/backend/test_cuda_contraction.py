@@ -70,12 +70,25 @@ def test_the_path(new_card, standin, cutensor, side, dtype, path):
     card, matrix = new_card(cutensor=cutensor), np.arange(side**2, dtype=dtype).reshape(side, -1)
     with standin.measure() as counts:
         np.testing.assert_array_equal(square(card, matrix), matrix @ matrix)
-    assert set(counts.calls) - {"fill"} == {path}
+    assert counts.calls == {path: 1}
 
 
-def test_what_cutensor_refused_is_never_sent_again(new_card, standin, caplog):
+@pytest.mark.parametrize("read", [(), ("contraction",), ("permutation",)])
+def test_a_result_is_cleared_only_where_cutensor_reads_it(new_card, standin, read):
+    matrix = np.arange(200.0**2).reshape(200, -1)
+    with standin.configured(reads_result=frozenset(read)):
+        card = new_card()
+        with standin.measure() as counts:
+            np.testing.assert_array_equal(square(card, matrix), matrix @ matrix)
+            np.testing.assert_array_equal(card.copy(card.from_host(matrix).T).get(), matrix.T)
+    assert counts.calls["cutensor contraction"] == counts.calls["cutensor permutation"] == 1
+    assert counts.calls["fill"] == len(read)
+
+
+@pytest.mark.parametrize("mode", ["raise", "workspace"])
+def test_what_cutensor_refused_is_never_sent_again(new_card, standin, caplog, mode):
     card, matrix = new_card(), np.arange(200.0**2).reshape(200, -1)
-    failures = {"contraction": "raise", "permutation": "raise"}
+    failures = {"contraction": mode, "permutation": mode}
     with standin.configured(fail=failures), standin.measure() as counts:
         for _ in range(3):
             np.testing.assert_array_equal(square(card, matrix), matrix @ matrix)

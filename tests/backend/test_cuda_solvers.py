@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tnsp_gpu.backend import DecompositionError
+from tnsp_gpu.backend import DecompositionError, NonFiniteError
+from tnsp_gpu.backend.cuda.demotion import FAILURES_IN_A_ROW, SKIPPED_CALLS
 
 
 def positive(count, size):
@@ -111,3 +112,65 @@ def test_an_indefinite_matrix_is_refused_on_the_card(new_card, standin, caplog):
         card.cholesky(card.from_host(matrices))
     assert (counts.bytes_to_host, counts.bytes_to_device) == (3, matrices.nbytes)
     assert "fell back" not in caplog.text
+
+
+@pytest.fixture
+def attempts(standin):
+    """How many of some calls, all of which must come out right, try a driver."""
+
+    def count(card, routine, matrices, driver, calls, mode=None):
+        tried = 0
+        for _ in range(calls):
+            failures = {driver: mode} if mode else {}
+            with standin.configured(fail=failures), standin.measure() as counts:
+                np.testing.assert_allclose(rebuilt(card, routine, matrices), matrices, 0, 1e-11)
+            tried += counts.calls[driver] > 0
+        return tried
+
+    return count
+
+
+@pytest.mark.parametrize("mode", ["wrong", "raise"])
+@pytest.mark.parametrize(
+    ("routine", "count", "size", "driver"),
+    [
+        ("svd", 4, 40, "syevj"),
+        ("svd", 1, 6, "gesvd"),
+        ("eigh", 2, 6, "syevj"),
+        ("eig", 1, 6, "geev"),
+    ],
+)
+def test_a_driver_that_keeps_failing_is_passed_over(
+    new_card, attempts, routine, count, size, driver, mode
+):
+    card = new_card()
+    assert attempts(card, routine, positive(count, size), driver, 8, mode) == FAILURES_IN_A_ROW
+    assert f"{routine} passes over {driver} (1x)" in card.describe()["fallbacks"]
+
+
+def test_a_demotion_holds_for_like_matrices_only(new_card, attempts):
+    card = new_card()
+    attempts(card, "qr", positive(1, 6), "geqrf", FAILURES_IN_A_ROW, "nan")
+    assert attempts(card, "qr", positive(2, 7), "geqrf", 1) == 0
+    assert attempts(card, "qr", positive(1, 9), "geqrf", 1) == 1
+    assert attempts(card, "qr", positive(1, 6).real, "geqrf", 1) == 1
+    with pytest.raises(NonFiniteError):
+        card.qr(card.from_host(positive(1, 6) * np.nan))
+
+
+def test_a_demoted_driver_gets_another_try(new_card, attempts):
+    case = (new_card(), "qr", positive(1, 3), "geqrf")
+    attempts(*case, FAILURES_IN_A_ROW, "nan")
+    assert attempts(*case, 2 * SKIPPED_CALLS + 1, "nan") == 1
+    assert attempts(*case, 5) == 5
+
+
+def test_rare_failures_and_bad_matrices_demote_nothing(new_card, attempts):
+    card = new_card()
+    assert attempts(card, "svd", positive(30, 6), "gesvdj", 6, "nan") == 6
+    for mode in ("nan", None) * 4:
+        assert attempts(card, "qr", positive(1, 6), "geqrf", 1, mode) == 1
+    for _ in range(6):
+        with pytest.raises(DecompositionError):
+            card.cholesky(card.from_host(-positive(1, 6)))
+    assert "passes over" not in card.describe()["fallbacks"]

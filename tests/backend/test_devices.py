@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tnsp_gpu.backend import HOST, DeviceError, backend_of, choose_device, get_backend
+from tnsp_gpu.backend.cuda.kernel_cache import announcing_compilation
 from tnsp_gpu.backend.cuda.settings import Settings, parse_settings
 
 REFUSAL = """
@@ -127,8 +128,59 @@ print(device, standin.cards.contexts)
     assert python_with_standin(script, STANDIN_DEVICES="2")[0] == "cuda:1 {1}"
 
 
-def test_an_upload_keeps_its_order_in_memory(backend):
-    array = np.arange(24.0).reshape(2, 3, 4).transpose(1, 2, 0)
+@pytest.mark.parametrize(
+    ("requested", "local_rank", "card"), [("cuda", 4, 1), ("auto", 2, 2), ("cuda:1", 2, 1)]
+)
+def test_a_rank_with_a_job_of_its_own_chooses_its_own_card(
+    python_with_standin, requested, local_rank, card
+):
+    script = f"""
+import standin.cards
+from tnsp_gpu.backend.devices import choose_device, choosing_for_rank
+with choosing_for_rank({local_rank}):
+    print(choose_device({requested!r}, 1e10).device, standin.cards.contexts)
+print(choose_device("cuda", 0).device)
+"""
+    assert python_with_standin(script, STANDIN_DEVICES="3")[0] == f"cuda:{card} {{{card}}}\ncuda:0"
+
+
+def test_a_rank_whose_card_is_taken_goes_on_to_the_next(python_with_standin):
+    script = """
+import cupy
+from tnsp_gpu.backend.devices import choose_device, choosing_for_rank
+def set_device(index, usual=cupy.cuda.runtime.setDevice):
+    if index == 1:
+        raise RuntimeError("cudaErrorDevicesUnavailable")
+    usual(index)
+cupy.cuda.runtime.setDevice = set_device
+with choosing_for_rank(1):
+    print(choose_device("auto", 1e10).device)
+"""
+    assert python_with_standin(script, STANDIN_DEVICES="3")[0] == "cuda:2"
+
+
+@pytest.mark.parametrize(
+    ("stored", "compiled", "in_memory", "notice"),
+    [
+        (False, False, "0", "Later runs reuse them"),
+        (True, True, "0", "Later runs reuse them"),
+        (True, False, "1", "not kept"),
+        (True, False, "0", None),
+    ],
+)
+def test_compiling_is_announced(stored, compiled, in_memory, notice, tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("CUPY_CACHE_IN_MEMORY", in_memory)
+    if stored:
+        (tmp_path / "old.cubin").touch()
+    with caplog.at_level("INFO", "tnsp_gpu"), announcing_compilation("cuda:0"):
+        (tmp_path / ("new.cubin" if compiled else "other")).touch()
+    assert notice in caplog.text if notice else not caplog.text
+
+
+@pytest.mark.parametrize("size", [4, 40_000])
+def test_an_upload_keeps_its_order_in_memory(backend, size):
+    array = np.arange(6.0 * size).reshape(2, 3, size).transpose(1, 2, 0)
     uploaded = backend.from_host(array)
     assert uploaded.strides == array.strides
     np.testing.assert_array_equal(backend.to_host(uploaded), array)

@@ -39,6 +39,17 @@ def test_numbers_stay_on_the_device_until_they_are_read(cupy, standin):
     assert (counts.bytes_to_device, counts.bytes_to_host, counts.largest_to_host) == (32, 16, 8)
 
 
+def test_there_is_no_logic_of_complex_numbers(cupy):
+    real, imaginary = cupy.zeros(2), cupy.zeros(2, complex)
+    for refused in (
+        lambda: cupy.logical_not(imaginary),
+        lambda: cupy.logical_and(real, imaginary),
+        lambda: cupy.logical_or(1j, real),
+    ):
+        with pytest.raises(TypeError):
+            refused()
+
+
 def test_new_memory_is_nan(cupy):
     assert np.isnan(cupy.empty((2, 3), np.complex64, order="F").get()).all()
 

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support.jobs import SMALL_JOB, comparable, launched, saved_sweeps, tnsp, wait_for
+from support.jobs import ROOT, SMALL_JOB, comparable, launched, saved_sweeps, tnsp, wait_for
 
 import tnsp_gpu as tn
 
@@ -86,6 +86,27 @@ def test_ranks_with_different_jobs_run_each_their_own():
         "print(f'{round(tn.run(job | dict(model=model))[\"energy\"])} ', end='')"
     )
     assert sorted(on_ranks(2, program=["-c", program])[1].split()) == ["-1", "-2"]
+
+
+def test_ranks_with_different_jobs_take_different_cards(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", f"{ROOT / 'tests' / 'standin'}:{ROOT}")
+    monkeypatch.setenv("STANDIN_DEVICES", "2")
+    program = (
+        "import standin.cards, tnsp_gpu as tn; from mpi4py import MPI\n"
+        "job = {'lattice': {'kind': 'square', 'size': [1, 2]}, 'step': [{'method': 'measure'}]}\n"
+        "model = {'name': 'heisenberg', 'J': 1 + MPI.COMM_WORLD.rank}\n"
+        "result = tn.run(job | dict(model=model), device='cuda')\n"
+        "print(f'{result[\"device\"]}{standin.cards.contexts} ', end='')"
+    )
+    assert sorted(on_ranks(2, program=["-c", program])[1].split()) == ["cuda:0{0}", "cuda:1{1}"]
+
+
+@pytest.mark.parametrize("size", ["SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE"])
+def test_one_task_under_pmix_does_not_start_mpi(job, size):
+    """The MPICH wheel would abort the process."""
+    done = tnsp("run", job, "--json", PMIX_RANK="0", PMIX_NAMESPACE="x", **{size: "1"})
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["ranks"] == 1
 
 
 def test_without_mpi4py_the_ranks_refuse(job, tmp_path):

@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import pytest
 
 from tnsp_gpu.backend import cuda
@@ -120,3 +121,30 @@ def test_opening_a_card_with_an_unwritable_home(cupy, tmp_path):
     environment.pop("CUPY_CACHE_DIR", None)
     reason = subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=ROOT)
     assert re.search(rb"the NVIDIA driver (is missing|sees no card)", reason)
+
+
+STANDIN_LOOPS = """
+import json, cupy, numpy
+loops = {}
+for name, function in vars(cupy).items():
+    for char in "?ilfdFD" if isinstance(function, cupy.ufunc) else ():
+        try:
+            result = function(*[cupy.full((1,), 1, char)] * getattr(numpy, name).nin)
+        except TypeError:
+            continue
+        loops[f"{name} {char}"] = result.dtype.char
+print(json.dumps(loops))
+"""
+
+
+def test_the_standins_functions_take_and_give_the_types_of_the_real_ones(cupy):
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests/standin")}
+    listing = subprocess.check_output([sys.executable, "-c", STANDIN_LOOPS], env=environment)
+    ours, theirs = json.loads(listing), {}
+    assert ours["absolute D"] == "d"
+    for case in ours:
+        name, char = case.split()
+        loops = (loop.split("->") for loop in getattr(cupy, name).types)
+        fitting = (out for inputs, out in loops if all(np.can_cast(char, c) for c in inputs))
+        theirs[case] = next(fitting, None)
+    assert ours == theirs

@@ -1,12 +1,18 @@
 """From a device's name, or an array, to its backend."""
 
+import logging
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tnsp_gpu.backend.cpu import CpuBackend
+from tnsp_gpu.backend.cpu.permute import kernel_name
 from tnsp_gpu.backend.errors import DeviceError
 from tnsp_gpu.backend.protocol import Backend
 
@@ -17,6 +23,7 @@ GPU_BREAK_EVEN_FLOPS = 2e7
 
 _backends: dict[str, Backend] = {"cpu": HOST}
 _opening = threading.Lock()
+_local_rank: ContextVar[int] = ContextVar("local_rank", default=0)
 
 
 class DeviceChoice(NamedTuple):
@@ -61,8 +68,25 @@ def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
     "auto" takes the first GPU that works, if the job is large enough to gain. Any other name is
     checked and written in full.
     """
+    choice = _choice(requested, flops_per_call)
+    if choice.device == "cpu" and kernel_name() is None:
+        _warn_of_missing_kernels()
+    return choice
+
+
+@cache
+def _warn_of_missing_kernels() -> None:
+    """pip shows nothing when an optional extension fails to build."""
+    logging.getLogger("tnsp_gpu").warning(
+        "the CPU kernels were not compiled, so NumPy does their work more slowly; "
+        "to get them, install g++ or clang++ (on Windows, under WSL) and reinstall tnsp-gpu"
+    )
+
+
+def _choice(requested: str, flops_per_call: float) -> DeviceChoice:
     if requested != "auto":
-        return DeviceChoice(get_backend(requested).device, "as requested")
+        device = _cards_in_turn()[0] if requested == "cuda" else requested
+        return DeviceChoice(_opened(device), "as requested")
     work = f"about {flops_per_call:.3g} flops per call"
     threshold = f"an estimated {GPU_BREAK_EVEN_FLOPS:.3g}"
     if flops_per_call < GPU_BREAK_EVEN_FLOPS:
@@ -70,19 +94,42 @@ def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
         return DeviceChoice("cpu", reason)
 
     try:
-        names = gpu_names()
+        names = _cards_in_turn()
     except DeviceError as error:
         return DeviceChoice("cpu", f"no GPU is usable: {error}")
     problems = []
     for device in names:
         try:
-            get_backend(device)
+            _opened(device)
         except DeviceError as error:
             problems.append(str(error))
         else:
             reason = f"the job is large enough to gain from a GPU: {work}, above {threshold}"
             return DeviceChoice(device, reason)
     return DeviceChoice("cpu", f"no GPU is usable: {problems[0]}")
+
+
+@contextmanager
+def choosing_for_rank(local_rank: int) -> Iterator[None]:
+    """Inside the block, `choose_device` starts from this rank's card, unless one is named."""
+    token = _local_rank.set(local_rank)
+    try:
+        yield
+    finally:
+        _local_rank.reset(token)
+
+
+def _cards_in_turn() -> list[str]:
+    names = gpu_names()
+    own = _local_rank.get() % len(names)
+    return names[own:] + names[:own]
+
+
+def _opened(device: str) -> str:
+    """The device's full name."""
+    if _local_rank.get() and device != "cpu" and device in gpu_names():
+        settle_on(device)
+    return get_backend(device).device
 
 
 def device_of_rank(requested: str, chosen: str, local_rank: int) -> str:
@@ -102,7 +149,13 @@ def settle_on(device: str) -> None:
     if device != "cpu":
         from tnsp_gpu.backend.cuda.discovery import import_cupy
 
-        import_cupy().cuda.runtime.setDevice(_card_index(device))
+        runtime = import_cupy().cuda.runtime
+        try:
+            runtime.setDevice(_card_index(device))
+        except RuntimeError as error:
+            raise DeviceError(
+                f"{device} cannot be opened ({error}). See in nvidia-smi whether it is taken"
+            ) from None
 
 
 def ranks_per_device(requested: str, chosen: str, local_size: int) -> int:

@@ -140,7 +140,8 @@ def _elementwise(s: Sample) -> Pairs:
     if s.dtype.kind != "c":
         left = np.abs(left)
     for unary in get_args(Unary):
-        yield s.down(s.backend.unary(unary, s.up(left))), getattr(np, unary)(left)
+        a = left.real if unary == "logical_not" else left  # CuPy has no logic of complex numbers
+        yield s.down(s.backend.unary(unary, s.up(a))), getattr(np, unary)(a)
     for binary in get_args(Binary):
         unordered = binary in ("add", "subtract", "multiply", "true_divide", "power", "equal")
         a, b = (left, right) if unordered else (left.real, right.real)

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from tnsp_gpu.backend import get_backend
-from tnsp_gpu.backend.devices import device_of_rank, settle_on
+from tnsp_gpu.backend.devices import choosing_for_rank, device_of_rank, settle_on
 from tnsp_gpu.backend.ranks import ALONE, Ranks, world
 from tnsp_gpu.job.methods.base import Resume, Work
 from tnsp_gpu.job.options import Options, applied
@@ -40,6 +40,7 @@ class Crew:
         self.ranks: Ranks = everyone if is_shared else ALONE
         self.result: Record = {}
         self._options = options
+        self._local_rank = everyone.local_rank
         self._others_are_busy = False
 
     @property
@@ -50,7 +51,8 @@ class Crew:
     def leading(self) -> Iterator[None]:
         """The other ranks get `result`, or the error, at the end of the block."""
         try:
-            yield
+            with choosing_for_rank(self._local_rank):
+                yield
         except BaseException as error:
             if self._others_are_busy:
                 _logger.error("%s", error, exc_info=not _is_foreseen(error))

@@ -9,6 +9,7 @@ from standin.cards import Allocation, current
 from cupy.cuda import Device
 
 _SCALARS = (bool, int, float, complex, np.number, np.bool_)
+_REAL_ONLY = ("logical_not", "logical_and", "logical_or")
 
 
 def allocated(host):
@@ -62,7 +63,9 @@ class ufunc:
         if len(args) != self._function.nin:
             raise TypeError(f"Wrong number of arguments for {self.name!r}")
         target = None if out is None else contents(out)
-        operands = map(operand, args)
+        operands = [operand(value) for value in args]
+        if self.name in _REAL_ONLY and any(map(np.iscomplexobj, operands)):
+            raise TypeError(f"Wrong type of arguments for cupy_{self.name}")
         if self.name == "power":
             operands = _without_negative_powers(*operands)
         with np.errstate(all="ignore"):
@@ -165,6 +168,14 @@ class ndarray:
 
     def __len__(self):
         return len(self._host)
+
+    def set(self, arr):
+        if not isinstance(arr, np.ndarray) or arr.dtype != self.dtype:
+            raise TypeError(f"only a NumPy array of {self.dtype} can be set")
+        if arr.shape != self.shape or not self._host.flags.forc:
+            raise ValueError("only a contiguous array of the same shape can be set")
+        record_upload(arr.nbytes)
+        contents(self)[...] = arr
 
     # Exchange with other libraries
 

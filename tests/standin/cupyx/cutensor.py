@@ -28,7 +28,7 @@ def contraction(alpha, A, mode_A, B, mode_B, beta, C, mode_C, *, compute_desc=0)
         a, b = _ten_bits(a), _ten_bits(b)
     with np.errstate(all="ignore"):
         product = np.einsum(a, modes_a, b, modes_b, modes_c, optimize=True)
-        c[...] = alpha * product + beta * c  # C is read even if beta is 0
+        c[...] = alpha * product + _scaled("contraction", beta, c)
     if config.fail.get("contraction") == "wrong":
         c += 1
     return C
@@ -37,13 +37,17 @@ def contraction(alpha, A, mode_A, B, mode_B, beta, C, mode_C, *, compute_desc=0)
 def elementwise_binary(alpha, A, mode_A, gamma, C, mode_C, out=None):
     (a, modes_a), (c, modes_c) = _checked("permutation", (alpha, gamma), (A, mode_A), (C, mode_C))
     with np.errstate(all="ignore"):
-        result = alpha * np.einsum(a, modes_a, modes_c) + gamma * c
+        result = alpha * np.einsum(a, modes_a, modes_c) + _scaled("permutation", gamma, c)
     if config.fail.get("permutation") == "wrong":
         result = np.flip(result)
     if out is None:
         return allocated(result)
     contents(out)[...] = result
     return out
+
+
+def _scaled(operation, factor, old):
+    return factor * old if factor or operation in config.reads_result else 0
 
 
 def _checked(operation, scalars, *operands):
@@ -68,6 +72,8 @@ def _checked(operation, scalars, *operands):
         checked.append((host, [numbers.setdefault(label, len(numbers)) for label in labels]))
 
     record_launch(f"cutensor {operation}")
+    if config.fail.get(operation) == "workspace":
+        raise AssertionError("Workspace size is larger than the estimated workspace size")
     if config.capability < 75 or config.fail.get(operation, "wrong") != "wrong":
         raise CuTensorError("CUTENSOR_STATUS_NOT_SUPPORTED")
     return checked

@@ -18,6 +18,7 @@ class Config:
     absent: frozenset[str] = frozenset()
     fail: dict[str, str] = field(default_factory=dict)
     real_threads: bool = False
+    reads_result: frozenset[str] = frozenset()
 
 
 @dataclass
@@ -46,6 +47,7 @@ def _from_environment() -> Config:
         absent=frozenset(listed("absent")),
         fail={item.partition(":")[0]: item.partition(":")[2] or "nan" for item in listed("fail")},
         real_threads=read("real_threads", "0") != "0",
+        reads_result=frozenset(listed("reads_result")),
     )
 
 

@@ -14,12 +14,13 @@ from tnsp_gpu.backend.cuda.cutensor import CuTensor
 from tnsp_gpu.backend.cuda.drivers import all_true
 from tnsp_gpu.backend.cuda.expm import expm
 from tnsp_gpu.backend.cuda.kernels import Kernels
-from tnsp_gpu.backend.cuda.layouts import memory_order, reshapes_in_place
+from tnsp_gpu.backend.cuda.layouts import reshapes_in_place
 from tnsp_gpu.backend.cuda.linalg import Solvers
 from tnsp_gpu.backend.cuda.matrices import CUBLAS_TF32
 from tnsp_gpu.backend.cuda.memory import CardMemory, is_exhaustion
 from tnsp_gpu.backend.cuda.notices import Notices, brief, logger
 from tnsp_gpu.backend.cuda.settings import Settings
+from tnsp_gpu.backend.cuda.uploads import upload
 from tnsp_gpu.backend.errors import OutOfMemoryError
 from tnsp_gpu.backend.protocol import (
     Array,
@@ -97,11 +98,7 @@ class CudaBackend:
 
     @_on_card
     def from_host(self, array: NDArray[Any]) -> Array:
-        if array.flags.c_contiguous:
-            return cupy.asarray(array)
-        # CuPy would permute it on the host, and lose the order that decides how sums are rounded.
-        order, back = memory_order(array.strides)
-        return cupy.asarray(array.transpose(order)).transpose(back)
+        return upload(array)
 
     @_on_card
     def to_host(self, array: Array) -> NDArray[Any]:

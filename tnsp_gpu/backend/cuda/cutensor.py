@@ -1,17 +1,19 @@
 """Contractions and permutations by cuTENSOR. Each returns None if the caller must do the work."""
 
 from collections.abc import Callable, Hashable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from math import prod
 from types import ModuleType
+from typing import Any
 
 import cupy
 import numpy as np
+from numpy.typing import NDArray
 
 from tnsp_gpu.backend.cuda.memory import is_exhaustion
 from tnsp_gpu.backend.cuda.notices import Notices, brief
 from tnsp_gpu.backend.cuda.settings import Settings
-from tnsp_gpu.backend.protocol import Array, ContractionSpec, DType
+from tnsp_gpu.backend.protocol import Array, ContractionSpec, DType, Shape
 
 Attempt = Callable[[Array, Array], "Array | None"]
 
@@ -21,6 +23,8 @@ _FEWEST_PERMUTED = 1 << 14
 _LARGE_ELEMENTS = 1 << 20
 _MOST_ELEMENTS = (1 << 31) - 1  # some versions crash the process on larger tensors
 _MOST_PLANS = 8192  # CuPy never frees one
+# CuPy asserts that a plan needs no more workspace than cuTENSOR estimated.
+_REFUSALS = (RuntimeError, ValueError, TypeError, AssertionError)
 
 
 def import_cutensor() -> tuple[ModuleType, ModuleType]:
@@ -48,6 +52,7 @@ class CuTensor:
         self._accepted: dict[Hashable, bool] = {}
         number = binding.get_version()
         self.version = f"{number // 10000}.{number // 100 % 100}.{number % 100}"
+        self._needs_zeros: set[str] = set()
         self._probe()
 
     def plan_contraction(self, spec: ContractionSpec, copy: Callable[[Array], Array]) -> Attempt:
@@ -73,7 +78,7 @@ class CuTensor:
         def contract(left: Array, right: Array) -> Array:
             left, right = (_squeezed(array) for array in (left, right))
             left, right = (a if min(a.strides) > 0 else copy(a) for a in (left, right))
-            result = cupy.zeros(result_shape, spec.dtype)
+            result = self._new_result("contraction", result_shape, spec.dtype)
             self._library.contraction(
                 1, left, left_modes, right, right_modes, 0, result, result_modes,
                 compute_desc=compute,
@@ -94,10 +99,15 @@ class CuTensor:
         return None if result is None else result.reshape(array.shape)
 
     def _permuted(self, source: Array) -> Array:
+        return self._permute(source, self._new_result("permutation", source.shape, source.dtype))
+
+    def _permute(self, source: Array, result: Array) -> Array:
         modes = tuple(range(source.ndim))
-        result = cupy.zeros(source.shape, source.dtype)  # it may be read, though scaled by zero
         self._library.elementwise_binary(1, source, modes, 0, result, modes, out=result)
         return result
+
+    def _new_result(self, operation: str, shape: Shape, dtype: DType) -> Array:
+        return (cupy.zeros if operation in self._needs_zeros else cupy.empty)(shape, dtype)
 
     def _suits(self, dtype: DType, elements: int, small: bool) -> bool:
         worthwhile = self._takes_small_blocks or not small
@@ -119,7 +129,7 @@ class CuTensor:
             result = run(*arrays)
         except MemoryError:
             return None  # the other path needs no workspace
-        except (RuntimeError, ValueError, TypeError) as error:
+        except _REFUSALS as error:
             self._accepted[key] = False
             if not is_exhaustion(error):
                 shapes = " and ".join(str(array.shape) for array in arrays)
@@ -133,21 +143,45 @@ class CuTensor:
 
     def _probe(self) -> None:
         """An import proves little: on a V100 it is the first contraction that fails."""
-        left, right = np.arange(24.0).reshape(2, 3, 4), np.arange(15.0).reshape(5, 3)
-        result = cupy.zeros((4, 5, 2), np.float64)
-        self._library.contraction(
-            1, cupy.asarray(left), (0, 1, 2), cupy.asarray(right), (3, 1), 0, result, (2, 3, 0)
+        for dtype in (np.float64, np.float32, np.complex64, np.complex128):
+            # A refusal of the other types, or of a permutation, is reported when it is met.
+            with nullcontext() if dtype is np.float64 else suppress(*_REFUSALS):
+                self._probe_contraction(np.dtype(dtype))
+            with suppress(*_REFUSALS):
+                self._probe_permutation(np.dtype(dtype))
+
+    def _probe_contraction(self, dtype: DType) -> None:
+        a, b = _counted((2, 3, 4), dtype), _counted((5, 3), dtype)
+        operands = (cupy.asarray(a), (0, 1, 2), cupy.asarray(b), (3, 1))
+        self._test(
+            "contraction",
+            lambda result: self._library.contraction(1, *operands, 0, result, (2, 3, 0)),
+            np.einsum("abc,db->cda", a, b),
         )
-        if not np.allclose(result.get(), np.einsum("abc,db->cda", left, right)):
-            raise RuntimeError("a test contraction came out wrong")
-        # Real work hands it views, and nothing would notice if their strides were misread.
-        view, expected = (a[:, 1:].transpose(2, 0, 1) for a in (cupy.asarray(left), left))
-        try:
-            permuted = self._permuted(view)
-        except (RuntimeError, ValueError, TypeError):
-            return  # a refusal is harmless, and is reported when it is met
-        if not np.array_equal(permuted.get(), expected):
-            raise RuntimeError("a test permutation came out wrong")
+
+    def _probe_permutation(self, dtype: DType) -> None:
+        """Real work hands it views, and nothing would notice if their strides were misread."""
+        array = _counted((2, 3, 4), dtype)
+        view, expected = (a[:, 1:].transpose(2, 0, 1) for a in (cupy.asarray(array), array))
+        self._test("permutation", lambda result: self._permute(view, result), expected)
+
+    def _test(
+        self, operation: str, write: Callable[[Array], Array], expected: NDArray[Any]
+    ) -> None:
+        """A result's old contents are scaled by zero, and the header leaves open if they are read.
+
+        So they are NaN here at first. Only if that shows are the results cleared before each call.
+        """
+        for contents in (np.nan, 0):
+            result = cupy.asarray(np.full(expected.shape, contents, expected.dtype))
+            if np.allclose(write(result).get(), expected):
+                return
+            self._needs_zeros.add(operation)
+        raise ArithmeticError(f"a test {operation} came out wrong")
+
+
+def _counted(shape: Shape, dtype: DType) -> NDArray[Any]:
+    return np.arange(prod(shape)).reshape(shape).astype(dtype)
 
 
 def _squeezed(array: Array) -> Array:

@@ -1,15 +1,12 @@
 """Importing CuPy and opening a card, with the cause and the cure when that fails."""
 
-import atexit
 import os
-import shutil
 import sys
-import tempfile
 from importlib.util import find_spec
-from pathlib import Path
 from types import ModuleType
 
-from tnsp_gpu.backend.cuda.notices import brief, logger
+from tnsp_gpu.backend.cuda.kernel_cache import announcing_compilation, secure_kernel_cache
+from tnsp_gpu.backend.cuda.notices import brief
 from tnsp_gpu.backend.cuda.settings import process_settings
 from tnsp_gpu.backend.errors import DeviceError
 from tnsp_gpu.backend.protocol import Backend
@@ -31,7 +28,8 @@ def open_card(index: int) -> Backend:
     try:
         from tnsp_gpu.backend.cuda.backend import CudaBackend
 
-        return CudaBackend(index, settings)
+        with announcing_compilation(f"cuda:{index}"):
+            return CudaBackend(index, settings)
     except Exception as error:  # CuPy's errors have no common base
         raise DeviceError(
             f"cuda:{index} cannot run a first small calculation ({brief(error)}). See in "
@@ -71,7 +69,7 @@ def import_cupy() -> ModuleType:
     if sys.modules.get("cupy") is None:
         if find_spec("cupy") is None:
             raise DeviceError(f"CuPy is not installed; {_INSTALL}")
-        _secure_kernel_cache()
+        secure_kernel_cache()
     try:
         import cupy
     except Exception as error:  # a broken install fails in many ways
@@ -85,25 +83,3 @@ def import_cupy() -> ModuleType:
 def _visibility() -> str:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     return "" if visible is None else f" (CUDA_VISIBLE_DEVICES is {visible!r})"
-
-
-def _secure_kernel_cache() -> None:
-    """CuPy's import fails unless it can create its cache folder, which is in the home folder."""
-    # Path.expanduser would raise for a container's user who has no home.
-    default = os.path.expanduser("~/.cupy/kernel_cache")  # noqa: PTH111
-    folder = Path(os.environ.get("CUPY_CACHE_DIR") or default).absolute()
-    nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
-    if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK):
-        return
-    try:
-        substitute = tempfile.mkdtemp(prefix="tnsp-kernels-")
-        atexit.register(shutil.rmtree, substitute, ignore_errors=True)
-    except OSError:
-        substitute = str(Path(__file__).parent)  # it only has to exist
-        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
-    os.environ["CUPY_CACHE_DIR"] = substitute
-    logger.warning(
-        "%s is not writable, so every run compiles its CUDA kernels again. "
-        "Set CUPY_CACHE_DIR to a writable folder to keep them",
-        folder,
-    )

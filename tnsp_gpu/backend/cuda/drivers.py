@@ -10,9 +10,11 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
+from tnsp_gpu.backend.cuda.demotion import Case, Demotions
 from tnsp_gpu.backend.cuda.matrices import largest
 from tnsp_gpu.backend.cuda.memory import is_exhaustion
 from tnsp_gpu.backend.cuda.notices import Notices, brief
+from tnsp_gpu.backend.cuda.uploads import upload
 from tnsp_gpu.backend.errors import NonFiniteError
 from tnsp_gpu.backend.protocol import Array
 
@@ -69,43 +71,61 @@ def require_finite(flags: Array) -> None:
         raise NonFiniteError
 
 
-def solve_checked(
-    problem: Problem, drivers: Sequence[Driver], inputs: Stacks, finite: Array, notices: Notices
-) -> Stacks:
-    """The outputs of the first driver. Matrices that it fails on go to the next, then the host."""
-    driver, *others = drivers
-    outputs = solved = None
-    try:
-        outputs = tuple(driver.run(*inputs))
-    except _DRIVER_ERRORS as error:
-        if is_exhaustion(error):
-            raise
-        cause = brief(error)
-    else:
-        solved = problem.is_solved(*inputs, *outputs)
-        if all_true(solved & finite):
-            return outputs
-        cause = "its result is wrong"
-    require_finite(finite)
-    if problem.diagnose is not None:
-        problem.diagnose(False if solved is None else solved, *inputs)
+class DriverChain:
+    """Tries drivers in turn on one card, and remembers which of them fail."""
 
-    if solved is not None:
-        failed = cupy.asarray(np.flatnonzero(~solved.get()))
-        inputs = tuple(cupy.take(stack, failed, axis=0) for stack in inputs)
-        finite = cupy.take(finite, failed, axis=0)
-    if others:
-        repaired = solve_checked(problem, others, inputs, finite, notices)
-    else:
-        repaired = tuple(map(cupy.asarray, problem.on_host(*(stack.get() for stack in inputs))))
-    # Only now is it known that the driver was at fault, and not the matrix.
-    notices.fell_back(
-        f"{problem.name} fell back from {driver.name} to "
-        + (others[0].name if others else "the host"),
-        f"{cause}, on {inputs[0].dtype} matrices of shape {inputs[0].shape[1:]}",
-    )
-    if outputs is None:
-        return repaired
-    for output, part in zip(outputs, repaired, strict=True):
-        output[failed] = part
-    return outputs
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self._demotions = Demotions()
+
+    def solve(
+        self, problem: Problem, drivers: Sequence[Driver], inputs: Stacks, finite: Array
+    ) -> Stacks:
+        """The first driver's outputs. Matrices that it fails on go to the next, then the host."""
+        if not drivers:
+            require_finite(finite)
+            return tuple(map(upload, problem.on_host(*(stack.get() for stack in inputs))))
+        driver, *others = drivers
+        case, count = Case.of(problem.name, driver.name, inputs[0]), inputs[0].shape[0]
+        if self._demotions.skips(case):
+            return self.solve(problem, others, inputs, finite)
+
+        outputs = solved = None
+        try:
+            outputs = tuple(driver.run(*inputs))
+        except _DRIVER_ERRORS as error:
+            if is_exhaustion(error):
+                raise
+            cause = brief(error)
+        else:
+            solved = problem.is_solved(*inputs, *outputs)
+            if all_true(solved & finite):
+                self._demotions.record(case, 0)
+                return outputs
+            cause = "its result is wrong"
+        require_finite(finite)
+        if problem.diagnose is not None:
+            problem.diagnose(False if solved is None else solved, *inputs)
+
+        if solved is not None:
+            failed = upload(np.flatnonzero(~solved.get()))
+            inputs = tuple(cupy.take(stack, failed, axis=0) for stack in inputs)
+            finite = cupy.take(finite, failed, axis=0)
+        repaired = self.solve(problem, others, inputs, finite)
+        # Only now is it known that the driver was at fault, and not the matrix.
+        matrices = f"{inputs[0].dtype} matrices of shape {inputs[0].shape[1:]}"
+        self._notices.fell_back(
+            f"{problem.name} fell back from {driver.name} to "
+            + (others[0].name if others else "the host"),
+            f"{cause}, on {matrices}",
+        )
+        if self._demotions.record(case, inputs[0].shape[0] / count):
+            self._notices.fell_back(
+                f"{problem.name} passes over {driver.name}",
+                f"it keeps failing on {matrices}, so on such matrices it is seldom tried again",
+            )
+        if outputs is None:
+            return repaired
+        for output, part in zip(outputs, repaired, strict=True):
+            output[failed] = part
+        return outputs

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend.cuda.matrices import adjoint, in_double
+from tnsp_gpu.backend.cuda.uploads import upload
 from tnsp_gpu.backend.protocol import Array
 
 
@@ -47,7 +48,7 @@ def _noise(size: int, card: int) -> Array:
     It is half an orthogonal matrix, so that it cannot cancel vectors that are sound.
     """
     draws: NDArray[Any] = np.random.default_rng((size, size)).standard_normal((size, size))
-    return cupy.asarray(np.linalg.qr(draws)[0] / 2)
+    return upload(np.linalg.qr(draws)[0] / 2)
 
 
 def _orthonormal_rows(rows: Array) -> Array:

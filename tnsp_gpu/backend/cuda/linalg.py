@@ -6,12 +6,12 @@ import numpy as np
 from tnsp_gpu.backend.cpu import linalg as host
 from tnsp_gpu.backend.cuda.drivers import (
     Driver,
+    DriverChain,
     Problem,
     Stacks,
     all_true,
     normalised,
     one_by_one,
-    solve_checked,
 )
 from tnsp_gpu.backend.cuda.matrices import (
     adjoint,
@@ -32,7 +32,7 @@ _JACOBI_EIGH_SIDE = 256  # an estimate of where a loop over syevd overtakes batc
 
 class Solvers:
     def __init__(self, svd_driver: str, notices: Notices) -> None:
-        self._notices = notices
+        self._chain = DriverChain(notices)
         self.svd_drivers = SvdDrivers(svd_driver, notices)
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
@@ -41,13 +41,13 @@ class Solvers:
             return vh.swapaxes(1, 2), s, u.swapaxes(1, 2)
         unit, scales, finite = normalised(matrices)
         drivers = self.svd_drivers.for_shape(unit.shape)
-        u, s, vh = solve_checked(_SVD, drivers, (unit,), finite, self._notices)
+        u, s, vh = self._chain.solve(_SVD, drivers, (unit,), finite)
         return u, s * scales[:, None], vh
 
     def qr(self, matrices: Array) -> tuple[Array, Array]:
         unit, scales, finite = normalised(matrices)
         drivers = [Driver("geqrf", cupy.linalg.qr)]
-        q, r = solve_checked(_QR, drivers, (unit,), finite, self._notices)
+        q, r = self._chain.solve(_QR, drivers, (unit,), finite)
         return q, r * scales[:, None, None]
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
@@ -56,20 +56,20 @@ class Solvers:
         drivers = [Driver("syevj", cupy.linalg.eigh), Driver("syevd", one_by_one(cupy.linalg.eigh))]
         if unit.shape[0] == 1 or unit.shape[1] > _JACOBI_EIGH_SIDE:
             drivers.reverse()
-        values, vectors = solve_checked(_EIGH, drivers, (hermitian(unit),), finite, self._notices)
+        values, vectors = self._chain.solve(_EIGH, drivers, (hermitian(unit),), finite)
         return values * scales[:, None], vectors
 
     def eig(self, matrices: Array) -> tuple[Array, Array]:
         unit, scales, finite = normalised(matrices)
         drivers = [Driver("geev", _geev)]
-        values, vectors = solve_checked(_EIG, drivers, (unit,), finite, self._notices)
+        values, vectors = self._chain.solve(_EIG, drivers, (unit,), finite)
         return values * scales[:, None], vectors
 
     def cholesky(self, matrices: Array) -> Array:
         single = matrices.shape[0] == 1
         driver = Driver("potrf", one_by_one(_potrf)) if single else Driver("potrfBatched", _potrf)
         finite = cupy.isfinite(largest(matrices))
-        return solve_checked(_CHOLESKY, [driver], (matrices,), finite, self._notices)[0]
+        return self._chain.solve(_CHOLESKY, [driver], (matrices,), finite)[0]
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
         if not right_sides.size:
@@ -78,7 +78,7 @@ class Solvers:
         if matrices.shape[0] == 1:
             drivers.reverse()
         finite = cupy.isfinite(cupy.maximum(largest(matrices), largest(right_sides)))
-        return solve_checked(_SOLVE, drivers, (matrices, right_sides), finite, self._notices)[0]
+        return self._chain.solve(_SOLVE, drivers, (matrices, right_sides), finite)[0]
 
 
 def _geev(matrices: Array) -> Stacks:

@@ -32,4 +32,4 @@ class Device:
 
 
 def get_current_stream():
-    return SimpleNamespace(ptr=0)
+    return SimpleNamespace(ptr=0, synchronize=record_synchronisation)
