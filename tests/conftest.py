@@ -1,12 +1,18 @@
 import sys
 
 import pytest
+from support.systems import false_warnings
 
 from tnsp_gpu.backend import get_backend
 
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device to test on: cpu or cuda[:N]")
+
+
+def pytest_configure(config):
+    for rule in false_warnings():
+        config.addinivalue_line("filterwarnings", rule)
 
 
 @pytest.fixture(scope="session")

@@ -1,3 +1,9 @@
+import errno
+import os
+import stat
+import sys
+from contextlib import nullcontext
+
 import pytest
 
 from tnsp_gpu.files import replacing
@@ -40,3 +46,28 @@ def test_two_writers_do_not_mix(tmp_path):
 def test_missing_folder_is_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="no folder"), replacing(tmp_path / "no" / "file"):
         pass
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot sync a folder")
+def test_the_file_is_synced_before_its_rename_and_the_folder_after(tmp_path, monkeypatch):
+    path, synced = tmp_path / "result", []
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, path.exists())))
+    with replacing(path) as scratch:
+        scratch.write_text("new")
+    assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot sync a folder")
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.EIO])
+def test_a_folder_that_cannot_be_synced_is_no_error_but_a_failing_disk_is(
+    code, tmp_path, monkeypatch
+):
+    def fsync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(code, "no sync")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    outcome = pytest.raises(OSError, match="no sync") if code == errno.EIO else nullcontext()
+    with outcome, replacing(tmp_path / "result") as scratch:
+        scratch.write_text("new")
+    assert (tmp_path / "result").read_text() == "new"

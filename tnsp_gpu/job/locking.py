@@ -6,7 +6,7 @@ import os
 import socket
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,7 +28,11 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            path.unlink(missing_ok=True)
+            # Windows removes no open file. Elsewhere it must go while it is still locked.
+            if sys.platform == "win32":
+                file.close()
+            with suppress(OSError):  # a file that stays is harmless, and must not fail the run
+                path.unlink()
 
 
 def _acquired(path: Path) -> BinaryIO:
