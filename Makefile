@@ -31,7 +31,7 @@ lint-deploy: .venv-deploy/ready
 test-install: .venv/ready
 	$(PYTEST) -m install $(ARGS)
 
-# Needs no GPU: the real CUDA wheels as far as they go without one, then the suite on the stand-in.
+# Needs no GPU: the real CUDA wheels, alone and over the null driver, then the suite on the stand-in.
 test-cuda: .venv/ready .venv-$(CUDA)/ready
 	TNSP_REQUIRE_CUDA_WHEELS=1 .venv-$(CUDA)/bin/python -m pytest tests/cuda_wheels
 	$(STANDIN) $(PYTEST) --device cuda $(ARGS)
