@@ -27,8 +27,8 @@ def run_under(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     (job := tmp_path / "job.toml").write_text(TORUS)
 
-    def run(option, bond_dim, *options):
-        shell = ["sh", "-c", f'ulimit {option} 800000 && exec "$@"', "sh"]
+    def run(option, bond_dim, *options, kibibytes=800_000):
+        shell = ["sh", "-c", f'ulimit {option} {kibibytes} && exec "$@"', "sh"]
         arguments = ("--device", "cpu", "--json", "--set", f"state.bond_dim={bond_dim}", *options)
         with launched("run", job, *arguments, launcher=shell) as process:
             printed, log = process.communicate(timeout=300)
@@ -56,6 +56,11 @@ def test_the_largest_job_that_is_accepted_runs(run_under, option):
     status, printed, log = run_under(option, accepted)
     assert status == 0, log
     assert json.loads(printed)["job"]["state"]["bond_dim"] > 12
+
+
+def test_a_small_job_runs_under_a_low_limit(run_under):
+    status, _, log = run_under("-v", 2, kibibytes=500_000)
+    assert status == 0, log
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from tnsp_gpu.units import format_bytes
 
 _MEBIBYTE = 1 << 20
-# What a job maps after it is planned, measured with the wheels for x86-64: HDF5, cotengra, SciPy
-# and a buffer for each of the two copies of OpenBLAS.
-_LATE_LIBRARIES = 200 * _MEBIBYTE
+# What is mapped after a job is planned, measured with the wheels for x86-64. Every job needs HDF5,
+# cotengra and a buffer for OpenBLAS. Only a fall-back needs SciPy, which has an OpenBLAS of its own.
+_LATE_LIBRARIES, _SCIPY = 72 * _MEBIBYTE, 128 * _MEBIBYTE
 # Each further core has a thread in our two pools and in SciPy's OpenBLAS, and two more buffers.
 _STACKS_PER_CORE, _BUFFERS_PER_CORE = 3, 64 * _MEBIBYTE
 _USUAL_STACK = 8 * _MEBIBYTE
@@ -63,5 +63,7 @@ def _reserve(kind: _Kind, stack: int, room: int) -> int:
     from tnsp_gpu.backend.cpu.threads import thread_count  # which needs the allocation first
 
     per_core = _STACKS_PER_CORE * stack + _BUFFERS_PER_CORE + kind.arenas_per_core
-    # A small job on a large machine starts few of its threads, and the pools can do with fewer.
-    return _LATE_LIBRARIES + min((thread_count() - 1) * per_core, max(room // 2, 0))
+    # Few jobs need all of this, and the pools can do with fewer threads. So it must not shut a
+    # small job out, under a low limit or on a machine with many cores.
+    wanted = _SCIPY + (thread_count() - 1) * per_core
+    return _LATE_LIBRARIES + min(wanted, max(room - _LATE_LIBRARIES, 0) // 2)
