@@ -1,4 +1,5 @@
 import pytest
+from support import dense
 from support.lines import HEISENBERG, chain, generic, label, last
 from support.memory import traced_peak
 
@@ -55,7 +56,7 @@ def test_costs_follow_the_links_that_a_lattice_can_fill(method):
 
 
 def test_a_variance_that_would_take_too_long_is_left_out(device):
-    state = generic(tn.Lattice("square", [5, 5], "periodic"), 32, device, dtype="float64")
+    state = generic(tn.Lattice("square", [5, 5], "periodic"), 64, device, dtype="float64")
     assert tn.measure(state, tn.Model.heisenberg(J2=1)).variance is None
 
 
@@ -68,3 +69,12 @@ def test_a_tebd_sweep_waits_for_the_device_no_more_often_on_a_longer_chain(stand
         return counted.synchronisations, counted.launches
 
     assert counts(40) == pytest.approx(counts(12), rel=0.05)
+
+
+def test_a_small_frustrated_ring_has_its_variance_at_full_size(device):
+    lattice, model = chain(12, "periodic"), tn.Model.heisenberg(-1, J2=1, h=1.2)
+    state = generic(lattice, 64, device, dtype="float64")
+    psi = dense.wave_function(state).ravel()
+    image = dense.hamiltonian(lattice, model) @ psi
+    expected = image @ image / (psi @ psi) - (psi @ image / (psi @ psi)) ** 2
+    assert tn.measure(state, model).variance == pytest.approx(expected, rel=1e-10)

@@ -143,3 +143,92 @@ def test_what_dmrg_cannot_do_is_named():
         tn.dmrg(tn.PEPS.random(chain(2), 2), HEISENBERG)
     with pytest.raises(ValueError, match="not Hermitian in its terms 1 Sp Sm"):
         tn.dmrg(tn.MPS.random(chain(2), 2), tn.Model([tn.Term(("Sp", "Sm"))]))
+
+
+def ising_ring_energy(length, h):
+    """By free fermions, for an even length."""
+    momenta = np.pi * (2 * np.arange(length) + 1) / length
+    return -np.sqrt(1 + h**2 - 2 * h * np.cos(momenta)).sum()
+
+
+@pytest.mark.parametrize(
+    ("length", "coupling", "h", "init", "tolerance"),
+    [(8, 1, 0.5, "random", None), (8, -1, 0.3, "neel", None), (6, 1, 0.3, "random", 1e-11)],
+)
+def test_a_periodic_mps_restores_a_broken_symmetry(length, coupling, h, init, tolerance, device):
+    lattice, model = chain(length, "periodic"), tn.Model.ising(coupling, h=h)
+    start = neel_state(lattice, device, tn.PeriodicMPS)
+    if init == "random":
+        start = tn.PeriodicMPS.random(lattice, 8, seed=0, device=device)
+    sweep = last(tn.dmrg(start, model, bond_dim=8, sweeps=16, tolerance=tolerance))
+    assert sweep.energy == pytest.approx(ising_ring_energy(length, h), abs=1e-6)
+    assert measure(sweep.state, model).expectation("Sz") == pytest.approx([0] * length, abs=2e-3)
+
+
+def from_vector(kind, lattice, vector, device):
+    arrays, rest = [], vector.reshape(1, -1)
+    for _ in range(lattice.site_count):
+        u, s, v = np.linalg.svd(rest.reshape(2 * len(rest), -1), full_matrices=False)
+        arrays.append(u.reshape(-1, 2, len(s)).swapaxes(1, 2))
+        rest = s[:, None] * v
+    return kind.from_arrays(lattice, arrays, device=device)
+
+
+@pytest.mark.parametrize(
+    ("kind", "lattice", "model"),
+    [
+        (tn.MPS, chain(8), HEISENBERG),
+        (tn.MPS, chain(8, "periodic"), heisenberg(J2=0.7)),
+        (tn.MPS, chain(8), tn.Model.ising(h=0.6)),
+        (tn.PeriodicMPS, chain(6, "periodic"), heisenberg(delta=3)),
+    ],
+    ids=label,
+)
+def test_an_exact_excited_state_is_left(kind, lattice, model, device):
+    values, vectors = np.linalg.eigh(dense.hamiltonian(lattice, model).toarray())
+    start = from_vector(kind, lattice, vectors[:, 1], device)
+    assert values[1] > values[0] + 1e-3
+    assert last(tn.dmrg(start, model)).energy == pytest.approx(values[0], abs=1e-6)
+
+
+def test_a_frustrated_ladder_does_not_end_in_its_triplet(device):
+    """The triplet lies 0.0036 above the singlet, and this bond dimension costs 0.0002."""
+    lattice, model = tn.Lattice("square", [2, 7]), heisenberg(J2=0.75)
+    sweep = last(tn.dmrg(tn.MPS.product(lattice, [[1, 0]] * 14, device=device), model, bond_dim=32))
+    assert sweep.energy == pytest.approx(dense.ground_energy(lattice, model), abs=1e-3)
+
+
+UNIT = np.eye(2)
+
+
+@pytest.mark.parametrize(("kind", "length"), [(tn.MPS, 8), (tn.PeriodicMPS, 4)])
+@pytest.mark.parametrize(
+    "constant",
+    [tn.Term((UNIT,), 1e6), tn.Term((UNIT, UNIT), -1e9), tn.Term((UNIT, UNIT), 1e17, 2)],
+    ids=["site", "bond", "second neighbours"],
+)
+def test_a_constant_only_shifts_the_energy(kind, length, constant, device):
+    lattice, plain = chain(length, "periodic"), heisenberg(delta=0.7, h=0.3)
+    model, exact = tn.Model([*plain.terms, constant]), dense.ground_energy(lattice, plain)
+    start = neel_state(lattice, device, kind)
+    sweep = last(tn.dmrg(start, model, bond_dim=2 ** (length // 2)))
+    assert sweep.converged
+    assert model.energy_scale == pytest.approx(1)
+    assert sweep.energy == pytest.approx(exact + length * constant.coefficient, rel=1e-14)
+    psi = dense.wave_function(sweep.state)
+    assert dense.energy(psi, lattice, plain) == pytest.approx(exact, abs=1e-9)
+    # Each bond of the Néel state flips with the amplitude 1/2.
+    assert measure(start, model).variance == pytest.approx(length / 4)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("unit", [1e200, 1e-200, 1e100, 1.6e-22])
+@pytest.mark.parametrize("kind", [tn.MPS, tn.PeriodicMPS])
+def test_any_unit_of_energy_will_do(kind, unit, dtype, device):
+    start, model = neel_state(chain(4, "periodic"), device, kind, dtype), heisenberg(unit)
+    assert last(tn.dmrg(start, model, bond_dim=4)).energy / unit == pytest.approx(-2, abs=1e-5)
+    variance = measure(start, model).variance
+    if 1e-150 < unit < 1e150:
+        assert variance / unit**2 == pytest.approx(1)
+    else:
+        assert variance is None

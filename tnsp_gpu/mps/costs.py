@@ -12,7 +12,7 @@ from tnsp_gpu.mps.chain import batch_size
 from tnsp_gpu.mps.descent import MOST_STEPS
 from tnsp_gpu.mps.infinite import BASIS_SIZE
 from tnsp_gpu.mps.line import Line, bond_sizes
-from tnsp_gpu.mps.mpo import opening_operators, working_dtype
+from tnsp_gpu.mps.mpo import opening_operators, slice_length, working_dtype
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.mps.suitability import KINDS, objection
 from tnsp_gpu.networks import Cost
@@ -20,7 +20,7 @@ from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.tensor.dtypes import DTypeLike
 
-_VARIANCE_FLOPS, _VARIANCE_BYTES, _RING_VARIANCE_BYTES = 1e11, 1 << 23, 1 << 25
+_VARIANCE_FLOPS, _VARIANCE_BYTES = 1e11, 1 << 25
 _BYTES_PER_SITE = {"dmrg": 4000, "measure": 4000, "tebd": 7500, "thermal": 7500}  # Python's own
 _FIXED_BYTES = 100_000
 
@@ -119,7 +119,7 @@ def cost(
     elif shape.is_ring:
         dtype, (products, elements) = double, _ring_sweep(shape)
     else:
-        products, elements = _open_sweep(shape, dtype, model)
+        products, elements = _open_sweep(shape, dtype)
     overhead = _BYTES_PER_SITE[method] * lattice.site_count + _FIXED_BYTES
     return Cost(int(products * _flops(dtype)), int(elements * dtype.itemsize) + overhead)
 
@@ -140,7 +140,7 @@ def _widening(dtype: np.dtype[np.inexact]) -> int:
     return np.result_type(dtype, np.float64).itemsize // dtype.itemsize
 
 
-def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact], model: Model) -> tuple[float, float]:
+def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]:
     d, w, wide = shape.site, shape.channels, _widening(dtype)
     far = 0 if shape.is_local else w
     on_two_sites, on_one = 2 * d**3 + 2 * far * d**2, 2 * d**2 + 2 * far * d
@@ -149,8 +149,8 @@ def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact], model: Model) -> tup
     square = (shape.bond * d) ** 2
     solving = (MOST_STEPS * wide / 2 + 5 + 2 * far) * shape.pair + 3.5 * square
     splitting = (3 + (2 + (dtype.kind == "c")) * far * wide) * shape.pair + (1 + 5 * wide) * square
-    # The state being swept, the last record and its `state`, and with a field two for a rival.
-    states = 3 + 2 * bool(model.site_operator.any())
+    # The state being swept, the last record and its `state`, and two for a rival.
+    states = 5
     work = max(solving, splitting, 2 * d * shape.squares)
     operators = min(shape.line.lattice.site_count, w) * (w * d) ** 2  # those that repeat are shared
     return products, (w + states * d) * shape.squares + operators + work
@@ -192,9 +192,10 @@ def _variance(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]
     """No multiplications if it is left out. Smaller links might still afford it, and take room."""
     d, w = shape.site, shape.channels
     products = 2 * shape.ends * w**2 * d * (shape.cubes + w * shape.phys * shape.squares)
-    elements = 3 * shape.ends * shape.bond**2 * w**2 * d
-    allowed = _RING_VARIANCE_BYTES if shape.is_ring else _VARIANCE_BYTES
-    room = max(allowed / dtype.itemsize, 2 * d * shape.squares)
+    environment = shape.ends * shape.bond**2 * w**2
+    part = environment // shape.bond * slice_length(environment, d, shape.bond)
+    elements = 2 * environment + (3 * d - 1) * part
+    room = max(_VARIANCE_BYTES / dtype.itemsize, 2 * d * shape.squares)
     if shape.line.lattice.is_infinite:
         return 0, 0
     is_affordable = products * _flops(dtype) <= _VARIANCE_FLOPS and elements <= room

@@ -154,6 +154,11 @@ def ring_form(nodes: Sequence[Tensor], bond_dim: int | None = None) -> Gauged:
     return Gauged(result, weights, log_scale)
 
 
+def cut(nodes: Sequence[Tensor], bond_dim: int, closed: bool) -> list[Tensor]:
+    """The state with links of at most `bond_dim`, as right isometries or near them."""
+    return (ring_form if closed else schmidt_form)(nodes, bond_dim).nodes
+
+
 def unfolded(nodes: Sequence[Tensor]) -> list[Tensor]:
     """A ring as an open line, which carries the closing link through all of its own."""
     result, carried = [], nodes[0].rename({"left": "end"}).expand("left")

@@ -1,6 +1,8 @@
 """Energies, local values, correlations and entanglement of any matrix product state."""
 
+import sys
 from dataclasses import dataclass, field
+from math import inf
 from operator import index
 
 from tnsp_gpu.mps import densities, mpo
@@ -18,7 +20,7 @@ class MPSMeasurement(Measurement):
     entropy: list[float] = field(repr=False)
     """The entanglement entropy across each link. In a purified state the ancillas count too."""
     variance: float | None
-    """⟨H²⟩ − ⟨H⟩². None on the infinite chain, and where it would take too long."""
+    """⟨H²⟩ − ⟨H⟩². None on the infinite chain, if it takes too long, or if no float holds it."""
 
 
 def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement:
@@ -32,13 +34,14 @@ def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement
     framed = densities.framed(state._line, state._double_nodes())
     matrices = framed.density_matrices(model, distance)
     energy = matrices.energy(model)
-    length, variance, converged = None, None, True
+    length, variance, converged, scale = None, None, True, model.energy_scale
     if framed.points is not None:
         length, converged = correlation_length(framed.points)
         length = length if converged else None
         converged = framed.points.converged
-    elif affords_variance(state, model):
+    elif sys.float_info.min < scale * scale < inf and affords_variance(state, model):
         variance = mpo.variance(state._line, model, framed.nodes)
+        variance = variance if variance < inf else None
     return MPSMeasurement(
         contraction="exact",
         chi=None,

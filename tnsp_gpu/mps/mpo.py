@@ -5,7 +5,7 @@ the term is complete. Each of the others carries one operator of one site that a
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -17,13 +17,14 @@ from tnsp_gpu.mps.gauge import with_norm_one
 from tnsp_gpu.mps.line import Line
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.physics.operators import Matrix
-from tnsp_gpu.tensor import Tensor, contract
+from tnsp_gpu.tensor import Tensor, concatenate, contract
 from tnsp_gpu.tensor.dtypes import DTypeLike, complex_dtype, floating_dtype, resolve_dtype
 
 HostArray = NDArray[Any]
 Converted = TypeVar("Converted")
 
 LEGS = ("left", "right", "out", "phys")
+_SLICE_ELEMENTS = 1 << 17  # cutting smaller work would save little room, and take time
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -164,10 +165,17 @@ def entering(environment: Tensor, operator: Tensor, side: str, leg: str = "mpo")
 
 def variance(line: Line, model: Model, nodes: Sequence[Tensor]) -> float:
     """⟨(H − E)²⟩. Taking E out of H first keeps two large numbers from cancelling."""
+    scale, model = model.energy_scale, model._reduced
     dtype, device = nodes[0].dtype, nodes[0].device
     energy = _moment(nodes, operator_nodes(line, model, dtype, device), ["mpo"])
     centred = operator_nodes(line, model, dtype, device, -energy / len(nodes))
-    return max(_moment(nodes, centred, ["mpo", "again"]), 0.0)
+    return max(_moment(nodes, centred, ["mpo", "again"]), 0.0) * scale * scale
+
+
+def slice_length(environment_size: int, site_size: int, link: int) -> int:
+    """How much of a link `variance` takes at once, so that its work is a part of an environment."""
+    room = max(environment_size // 6, _SLICE_ELEMENTS)
+    return min(max(link * room // (environment_size * site_size), 1), link)
 
 
 def _moment(nodes: Sequence[Tensor], operators: Sequence[Tensor], legs: Sequence[str]) -> float:
@@ -176,10 +184,27 @@ def _moment(nodes: Sequence[Tensor], operators: Sequence[Tensor], legs: Sequence
     for leg in legs:
         environment = entering(environment, operators[0], "left", leg)
     for node, operator in zip(nodes, operators, strict=True):
-        environment = contract(environment, node.rename({"left": "ket", "right": "onward"}))
-        for leg in legs:
-            environment = transfer.operated(environment, operator, "right", leg)
-        environment = contract(environment, node.conj().rename({"left": "bra"}))
+        parts = list(_slices(environment, node, operator, legs))
+        del environment
+        environment = concatenate(parts, "onward")
+        del parts
         environment, _ = with_norm_one(environment.rename({"onward": "ket", "right": "bra"}))
     totals = environment.trace({"end.ket": "ket", "end.bra": "bra"}).numpy()
     return float((totals.flat[-1] / totals.flat[0]).real)
+
+
+def _slices(
+    environment: Tensor, node: Tensor, operator: Tensor, legs: Sequence[str]
+) -> Iterator[Tensor]:
+    """The environment with one more site, in parts along the ket's new link."""
+    ket, bra = node.rename({"left": "ket", "right": "onward"}), node.conj().rename({"left": "bra"})
+    left, link = node.dim("left"), node.dim("right")
+    ends = environment.dim("end.ket") * environment.dim("end.bra")
+    channels = max(operator.dim("left"), operator.dim("right")) ** len(legs)
+    length = slice_length(ends * channels * left * link, node.size // (left * link), link)
+    for start in range(0, link, length):
+        part = contract(environment, ket.select({"onward": slice(start, start + length)}))
+        for leg in legs:
+            part = transfer.operated(part, operator, "right", leg)
+        part = contract(part, bra)
+        yield part

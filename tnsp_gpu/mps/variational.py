@@ -1,6 +1,7 @@
 """The ground state by sweeps of local eigenproblems: DMRG, and its form for a periodic MPS."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import index
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnsp_gpu.mps import gauge, rivals
-from tnsp_gpu.mps.mpo import HostArray, once_each, operator_arrays, working_dtype
+from tnsp_gpu.mps.mpo import HostArray, operator_arrays, working_dtype
 from tnsp_gpu.mps.ring import RingSweeper
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.mps.suitability import require_suitable
@@ -23,9 +24,12 @@ from tnsp_gpu.tensor.dtypes import complex_dtype, epsilon
 DEFAULT_SWEEPS = 40
 # What the default tolerance allows the energy per site to change by, in units of the model's scale.
 _OPEN_RESOLUTION, _RING_RESOLUTION = 1e-10, 1e-7
+_FINE_RING_RESOLUTION = 1e-9  # for gains that do not take many sweeps
 _SHARE_OF_TRUNCATION = 0.3
 _DISTURBANCE = 0.03
-_RIVAL_SWEEPS = 8
+_RIVAL_SWEEPS, _HALF_SWEEPS = 8, 3
+_PATIENCE = 8  # sweeps, after which even a state that has not settled is held against rivals
+_GAIN_OF_TRUNCATION = 3
 _FIRST_OPEN_WIDTH, _FIRST_RING_WIDTH = 8, 2
 
 
@@ -108,7 +112,7 @@ def dmrg(
 
 @dataclass
 class _Run:
-    """It counts energy in units of the model's scale, so that no threshold depends on the units."""
+    """It works on the reduced model, so that no threshold depends on the units or on a constant."""
 
     start: LineState
     model: Model
@@ -125,27 +129,31 @@ class _Run:
             sweeper = self._sweeper([n.to(self.start.device) for n in resume.tensors["nodes"]])
         del resume
         count, scale = len(sweeper.nodes), self.model.energy_scale
+        constant = self.model._constant(self.start.lattice)
         while place.stage < len(self.bond_dims):
             bond_dim = self.bond_dims[place.stage]
             if width(sweeper.nodes) > bond_dim:
-                sweeper = self._sweeper(self._cut(sweeper.nodes, bond_dim))
+                sweeper = self._sweeper(gauge.cut(sweeper.nodes, bond_dim, self.start._is_closed))
             limit = _next_limit(width(sweeper.nodes), bond_dim, self.sweeps - place.sweeps)
             progress = sweeper.sweep(place.progress, limit)
             aim = self._aim(progress, limit == bond_dim)
             settled = max(progress.change, progress.unresolved) < aim
+            settled = settled and not self._gains_quickly(place.progress, progress)
             is_last = place.stage == len(self.bond_dims) - 1
             had_product = place.had_product
-            if settled and is_last and (winner := self._better(sweeper, progress, bond_dim)):
+            # Sweeps can also creep for ever in a poor state.
+            is_due = settled or (place.sweeps >= _PATIENCE and place.sweeps.bit_count() == 1)
+            if is_due and is_last and (winner := self._better(sweeper, progress, bond_dim)):
                 sweeper, progress = winner
                 is_product = width(sweeper.nodes) == 1
-                settled = progress.change < aim or (is_product and had_product)
+                settled &= progress.change < aim or (is_product and had_product)
                 had_product |= is_product
 
             place = _Place(progress, place.stage, place.sweeps + 1, had_product)
             if settled or place.sweeps >= self.sweeps:
                 place = _Place(progress, place.stage + 1)
             assert progress.energy is not None
-            energy, nodes = scale * progress.energy, sweeper.nodes
+            energy, nodes = scale * progress.energy + constant, sweeper.nodes
             yield DMRGSweep(
                 energy,
                 energy / count,
@@ -160,14 +168,7 @@ class _Run:
 
     @cached_property
     def _arrays(self) -> list[HostArray]:
-        scale = self.model.energy_scale
-
-        def scaled(array: HostArray) -> HostArray:
-            array = array.copy()
-            array[:-1, -1] /= scale
-            return array
-
-        return once_each(scaled, operator_arrays(self.start._line, self.model))
+        return operator_arrays(self.start._line, self.model._reduced)
 
     @cached_property
     def _resolution(self) -> float:
@@ -183,6 +184,11 @@ class _Run:
             return self._resolution
         return max(self._resolution, _SHARE_OF_TRUNCATION * progress.truncation)
 
+    def _gains_quickly(self, before: Progress, after: Progress) -> bool:
+        """A ring's default tolerance is made for slow progress. Quick progress goes further."""
+        is_default = self.start._is_closed and self.tolerance is None
+        return is_default and _FINE_RING_RESOLUTION < after.change < before.change / 2
+
     def _sweeper(self, nodes: Sequence[Tensor]) -> OpenSweeper | RingSweeper:
         if self.start._is_closed:
             return RingSweeper(self._arrays, nodes, self.seed)
@@ -197,26 +203,21 @@ class _Run:
             return gauge.padded(nodes, size, _DISTURBANCE, self.seed, closed)
         return gauge.orthogonalised(nodes, "left", closed)[0]
 
-    def _cut(self, nodes: Sequence[Tensor], bond_dim: int) -> list[Tensor]:
-        return (gauge.ring_form if self.start._is_closed else gauge.schmidt_form)(nodes, bond_dim)[
-            0
-        ]
-
     def _better(
         self, sweeper: OpenSweeper | RingSweeper, own: Progress, bond_dim: int
     ) -> tuple[OpenSweeper | RingSweeper, Progress] | None:
         """A rival of lower energy, if one can be found. Its `change` is by how much it wins."""
         assert own.energy is not None
         nodes, count = sweeper.nodes, len(sweeper.nodes)
-        bar = own.energy - count * self._aim(own)
         limit = min(bond_dim, 2 * width(nodes))
         sweeper.release()
-        product, energy = rivals.product_rival(self.start._line, self.model, nodes[0])
-        energy /= self.model.energy_scale
+        line, model = self.start._line, self.model._reduced
+        product, energy = rivals.product_rival(line, model, nodes[0])
         if energy < own.energy - 100 * count * epsilon(nodes[0].dtype):
             return self._sweeper(product), Progress(energy, (own.energy - energy) / count)
-        for kicked in rivals.neighbouring_sectors(self.model, nodes, self.start._is_closed):
-            rival, progress = self._sweeper(kicked), Progress()
+        for start, margin in self._rivals(nodes, own, limit):
+            bar = own.energy - count * margin
+            rival, progress = self._sweeper(start), Progress()
             for _ in range(_RIVAL_SWEEPS):
                 progress = rival.sweep(progress, limit)
                 assert progress.energy is not None
@@ -225,6 +226,35 @@ class _Run:
                 if progress.energy - 10 * count * progress.change > bar:
                     break
         return None
+
+    def _rivals(
+        self, nodes: Sequence[Tensor], own: Progress, bond_dim: int
+    ) -> Iterator[tuple[list[Tensor], float]]:
+        """States to sweep from, each with the energy per site by which it has to win."""
+        line, model, aim = self.start._line, self.model._reduced, self._aim(own)
+        margin = min(aim, _FINE_RING_RESOLUTION) if line.closed else aim
+        # Any sum of two truncated states wins back some of their error.
+        gain = len(nodes) * max(margin, _GAIN_OF_TRUNCATION * own.truncation)
+        if bond_dim > 1 and (image := rivals.best_image(line, model, nodes, gain)):
+            with suppress(ArithmeticError):  # the two halves may cancel
+                yield self._symmetrised(nodes, image, bond_dim), margin
+        # Only a disturbed product on a plain chain is sure to have had every sector to choose from.
+        is_plain = not any(array[1:-1, 1:-1].any() for array in self._arrays)
+        may_be_trapped = self.start.bond_dim > 1 or not is_plain
+        for kicked in rivals.neighbouring_sectors(model, nodes, line.closed, may_be_trapped):
+            yield kicked, aim
+
+    def _symmetrised(
+        self, nodes: Sequence[Tensor], image: rivals.Image, bond_dim: int
+    ) -> list[Tensor]:
+        """Each term of the sum gets half of every link. Sweeps make up for the cut first."""
+        line, size = self.start._line, bond_dim // 2
+        half, progress = self._sweeper(gauge.cut(nodes, size, line.closed)), Progress()
+        for _ in range(_HALF_SWEEPS):
+            progress = half.sweep(progress, size)
+        half.release()
+        both = rivals.symmetrised(line, self.model._reduced, half.nodes, image)
+        return both if line.closed else gauge.cut(both, bond_dim, closed=False)
 
 
 def _next_limit(size: int, bond_dim: int, sweeps_left: int) -> int:

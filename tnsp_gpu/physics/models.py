@@ -1,11 +1,14 @@
 """A Hamiltonian as data: terms that repeat on every site, bond or second-neighbour pair."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tnsp_gpu.physics.lattice import Lattice
 from tnsp_gpu.physics.operators import Matrix, spin_dimension, spin_operator
 
 
@@ -69,10 +72,7 @@ class Model:
         """Whether no term changes the total Sz."""
         levels = np.arange(self.dimension)
         totals = np.add.outer(levels, levels).ravel()
-        blocks = [
-            (self.site_operator, levels),
-            *((h, totals) for h in self.pair_operators.values()),
-        ]
+        blocks = [(h, totals if distance else levels) for distance, h in self._traceless.items()]
         return not any(
             (np.abs(h[np.not_equal.outer(labels, labels)]) > 1e-14 * np.abs(h).max()).any()
             for h, labels in blocks
@@ -84,8 +84,34 @@ class Model:
 
         A time step is small or large relative to the inverse of this.
         """
-        operators = (self.site_operator / 2, *self.pair_operators.values())
+        operators = (h if distance else h / 2 for distance, h in self._traceless.items())
         return max(float(np.ptp(np.linalg.eigvalsh(h))) for h in operators) or 1.0
+
+    @cached_property
+    def _reduced(self) -> Self:
+        """With the operators of (H − constant) / energy_scale, which are of order 1."""
+        reduced, scale = copy(self), self.energy_scale
+        # A complex division would overflow for the smallest scales.
+        scaled = {n: h.real / scale + 1j * (h.imag / scale) for n, h in self._traceless.items()}
+        reduced._traceless, reduced.site_operator = scaled, scaled[0]
+        reduced.pair_operators = {n: h for n, h in sorted(scaled.items()) if n and h.any()}
+        return reduced
+
+    def _constant(self, lattice: Lattice) -> float:
+        """The energy that `_reduced` leaves out."""
+        pairs = self.pair_operators.items()
+        total = sum(len(lattice.pairs(distance)) * _mean(h).real for distance, h in pairs)
+        return total + lattice.site_count * _mean(self.site_operator).real
+
+    @cached_property
+    def _traceless(self) -> dict[int, Matrix]:
+        """By range. Each term loses its constant before the sum, where that would cost digits."""
+        sums = {0: np.zeros_like(self.site_operator)}
+        for term in self.terms:
+            distance, matrix = self._matrix(term)
+            if not distance or distance in self.pair_operators:
+                sums[distance] = sums.get(distance, 0) + _without_mean(_without_mean(matrix))
+        return sums
 
     def _matrix(self, term: Term) -> tuple[int, Matrix]:
         """The term's range, which is 0 on one site, and its matrix."""
@@ -116,6 +142,15 @@ class Model:
                 f"the Hamiltonian is not Hermitian in its terms {', '.join(terms)}; "
                 "add their conjugates"
             )
+
+
+def _mean(matrix: Matrix) -> complex:
+    return complex((matrix.diagonal() / len(matrix)).sum())
+
+
+def _without_mean(matrix: Matrix) -> Matrix:
+    """A large mean leaves a rounding error, which a second call takes off."""
+    return matrix - _mean(matrix) * np.eye(len(matrix))
 
 
 def _label(term: Term) -> str:
