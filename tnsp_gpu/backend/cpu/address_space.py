@@ -9,7 +9,7 @@ from tnsp_gpu.units import format_bytes
 
 _MEBIBYTE = 1 << 20
 # What is mapped after a job is planned, measured with the wheels for x86-64. Every job needs HDF5,
-# cotengra and a buffer for OpenBLAS. Only a fall-back needs SciPy, which has an OpenBLAS of its own.
+# cotengra and a buffer for OpenBLAS. Only a fall-back needs SciPy, which has its own OpenBLAS.
 _LATE_LIBRARIES, _SCIPY = 72 * _MEBIBYTE, 128 * _MEBIBYTE
 # Each further core has a thread in our two pools and in SciPy's OpenBLAS, and two more buffers.
 _STACKS_PER_CORE, _BUFFERS_PER_CORE = 3, 64 * _MEBIBYTE
