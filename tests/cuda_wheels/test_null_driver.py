@@ -94,8 +94,8 @@ def test_a_job_runs_to_the_energy_of_the_cpu(outcomes, name):
     assert (outcome["device"], outcome["backend"]["fallbacks"]) == ("cuda:0", "none")
     assert any(call.startswith(library) for call in outcome["calls"])
     tolerance = 1e-4 if name == "single_precision" else 1e-7
-    expected = tn.run(JOBS[name], device="cpu")["energy"]
-    assert outcome["energy"] == pytest.approx(expected, abs=tolerance)
+    expected = tn.run(JOBS[name], device="cpu")["energy_per_site"]
+    assert abs(outcome["energy_per_site"] - expected) < tolerance
 
 
 def test_the_jobs_cover_every_method_and_contraction(outcomes):
