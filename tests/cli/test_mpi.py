@@ -57,6 +57,22 @@ def test_a_stopped_run_goes_on_with_another_number_of_ranks(job):
     assert "resuming in step 3" in log
 
 
+def test_ranks_go_on_from_a_gradients_warm_up_and_from_its_measurement(job):
+    program = (
+        "import os, sys; from tnsp_gpu.cli import main\n"
+        "from tnsp_gpu.job.progress import Progress\n"
+        "for kind in Progress.__subclasses__():\n"
+        "    kind.advance = lambda _, status: status == {!r} and os.kill(os.getpid(), 15)\n"
+        "sys.exit(main())"
+    )
+    for part in ("warming up", "measuring"):
+        status, _, log = on_ranks(2, "run", job, program=["-c", program.format(part)])
+        assert status == 75, log
+    status, printed, log = on_ranks(2, "run", job, "--json")
+    assert (status, "resuming in step 3" in log) == (0, True), log
+    assert comparable(json.loads(printed)) == pytest.approx(comparable(tn.run(job)), abs=1e-8)
+
+
 @pytest.mark.parametrize(
     ("setting", "status", "message"),
     [("state.bond_dims=2", 2, "did you mean"), ("state.bond_dim=1", 1, "ever moved")],

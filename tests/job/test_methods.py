@@ -108,3 +108,14 @@ def test_a_method_that_does_not_suit_is_refused_before_any_work(change, message,
     with pytest.raises(tn.JobError, match=message):
         tn.run(small_job(**change), tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_descent_whose_steps_are_undone_says_so():
+    steps = [
+        {"method": "simple_update", "tau": 0.1, "sweeps": 30},
+        {"method": "gradient", "sweeps": 15, "samples": 128},
+        {"method": "gradient", "sweeps": 1, "samples": 256, "optimizer": "sign", "rate": 50},
+    ]
+    record = tn.run(small_job(step=steps, lattice={"size": [2, 2]}))["steps"][2]
+    assert (record["converged"], record["history"][0]["undone"]) == (False, True)
+    assert ["lower rate" in caution for caution in record["cautions"]] == [True]

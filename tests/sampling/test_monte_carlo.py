@@ -10,7 +10,8 @@ import tnsp_gpu as tn
 from tnsp_gpu.backend import limit_threads
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.sampling import budget
-from tnsp_gpu.peps.sampling.tally import mean_and_error
+from tnsp_gpu.peps.sampling.cautions import mixing_cautions
+from tnsp_gpu.peps.sampling.tally import Tally, mean_and_error
 from tnsp_gpu.physics import product_states
 
 HEISENBERG = tn.Model.heisenberg()
@@ -41,6 +42,7 @@ def test_samples_agree_with_the_dense_state(size, model, sector, device):
     found = sampled(state, model, samples=2048, sector=sector, distance=2)
     assert (found.sector, found.samples, found.converged) == (sector, 2048, True)
     assert 0.1 < found.acceptance < 0.9
+    assert found.cautions == ()
     expected = dense.energy(psi, state.lattice, model) / state.lattice.site_count
     assert abs(found.energy_per_site - expected) < 4 * found.energy_error < 0.05
 
@@ -86,6 +88,30 @@ def test_chains_that_seldom_move_are_not_trusted(device):
     found = sampled(state, tn.Model.ising(h=1), samples=1024)
     assert 0.1 * found.chains < found.stuck_chains < 0.6 * found.chains
     assert not found.converged
+    assert ["chains hardly move" in caution for caution in found.cautions] == [True]
+
+
+def test_too_few_moves_have_a_caution_though_no_chain_is_stuck(device):
+    state = tn.PEPS.product(tn.Lattice("square", [4, 4]), [[1, 0.07]] * 16, device=device)
+    found = sampled(state, tn.Model.ising(h=1), samples=256)
+    assert found.stuck_chains < 0.1 * found.chains
+    assert ["accepted only" in caution for caution in found.cautions] == [True]
+
+
+@pytest.mark.parametrize(("rise", "spread", "sign"), [(1, 0, "drifts"), (0, 1, "remember")])
+def test_a_drift_and_a_long_memory_have_cautions(rise, spread, sign):
+    chains, half, generator = 64, 20, np.random.default_rng(0)
+    energies = 0.1 * generator.normal(size=(2, half, chains)) + spread * generator.normal(
+        size=chains
+    )
+    energies[1] += rise
+    tally = Tally.empty(chains, 1, 2)._replace(
+        counts=np.full((2, chains), half),
+        energies=energies.sum(1),
+        squares=(energies**2).sum((0, 1)),
+    )
+    [caution] = mixing_cautions(tally, stuck=0, acceptance=0.3, bonds=4, warm_up=10)
+    assert sign in caution
 
 
 def test_the_error_bar_allows_for_a_long_memory():
@@ -136,9 +162,32 @@ def test_a_sector_without_amplitude_is_reported(device):
         sampled(neel, HEISENBERG, samples=64, sector=1)
 
 
+def test_a_sector_that_a_simple_update_left_empty_is_reported(device):
+    with pytest.raises(tn.SamplingError, match=r"total Sz = 1.*choose another sector"):
+        sampled(cooled([2, 2], 1, device), HEISENBERG, samples=64, sector=1)
+
+
+@pytest.mark.parametrize(("dtype", "noise"), [("float64", 3e-15), ("float32", 1e-7)])
+def test_rounding_errors_are_no_amplitude(dtype, noise, device):
+    spins = [[1, noise], [-noise, 1], [noise, 1], [1, noise]]
+    neel = tn.PEPS.product(tn.Lattice("square", [2, 2]), spins, device=device).astype(dtype)
+    with pytest.raises(tn.SamplingError, match=r"total Sz = 1.*choose another sector"):
+        sampled(neel, HEISENBERG, samples=64, sector=1)
+    with pytest.raises(tn.SamplingError, match=r"total Sz = 1.*choose another sector"):
+        list(tn.gradient(neel, HEISENBERG, sweeps=1, samples=64, sector=1))
+
+
+def test_a_small_amplitude_is_still_sampled(device):
+    """With one spin down, equal tilted spins give the uniform magnon: 1/4 on each bond."""
+    state = tn.PEPS.product(tn.Lattice("square", [2, 2]), [[1, 1e-9]] * 4, device=device)
+    assert sampled(state, HEISENBERG, samples=64, sector=1).energy == pytest.approx(1)
+
+
 def test_a_chi_that_spoils_the_amplitudes_is_reported(device):
     state = generic_state(tn.Lattice("square", [3, 4]), 2, device)
-    assert not sampled(state, generic_model(), samples=64, chi=2).converged
+    found = sampled(state, generic_model(), samples=64, chi=2)
+    assert not found.converged
+    assert ["raise chi" in caution for caution in found.cautions] == [True]
 
 
 @pytest.mark.parametrize(

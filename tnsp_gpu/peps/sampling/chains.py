@@ -31,7 +31,7 @@ class SamplingError(ArithmeticError):
 
 
 def require_amplitudes(mismatch: NDArray[Any], sector: float | None, chi: int) -> None:
-    """`mismatch` is that of a `Reading`, for all chains."""
+    """`mismatch` is that of a `Reading` for all chains, and 1 where the amplitude is noise."""
     if not np.median(mismatch) < _UNRELATED:
         place = "" if sector is None else f" with total Sz = {sector:g}"
         other = "start" if sector is None else "sector or start"

@@ -28,7 +28,7 @@ from tnsp_gpu.peps.sampling.gradient_plan import (
 )
 from tnsp_gpu.peps.sampling.jacobian import unflattened
 from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
-from tnsp_gpu.peps.sampling.sampler import Estimate, Point, Sampler
+from tnsp_gpu.peps.sampling.sampler import Estimate, Point, Sampler, WarmUp
 from tnsp_gpu.peps.sampling.start import prepared
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import Lattice, Model
@@ -125,16 +125,32 @@ def gradient(
     return descend(state, model, plan, ALONE, resume)
 
 
+def warming_up(
+    state: PEPS, model: Model, plan: GradientPlan, ranks: Ranks, resume: Snapshot | None = None
+) -> Iterator[WarmUp]:
+    """What is left of the sweeps before the first step. `descend` resumes from any of them."""
+    if resume is None:
+        state, probabilities = _start(state, model, plan)
+        sampler = Sampler(state.lattice, model, plan, state.sector, ranks)
+        yield from sampler.warming(sampler.cold_start(state.nodes, probabilities))
+    elif "warm_up" in resume.values:
+        last = WarmUp.restored(resume, state.device)
+        yield from Sampler(state.lattice, model, plan, last.sector, ranks).warming(last)
+
+
 def descend(
     state: PEPS, model: Model, plan: GradientPlan, ranks: Ranks, resume: Snapshot | None = None
 ) -> Iterator[GradientSweep]:
     """Step, sample the new state, and keep it unless it is clearly worse."""
     lattice = state.lattice
-    if resume is None:
-        state, probabilities = _start(state, model, plan)
-        sampler = Sampler(lattice, model, plan, state.sector, ranks)
-        point = sampler.first_point(state.nodes, probabilities)
-        course = _Course(0, state.sector, _upper(point.estimate), 1.0, 0)
+    for warm in warming_up(state, model, plan, ranks, resume):
+        resume = warm.snapshot()
+    assert resume is not None
+    if "warm_up" in resume.values:
+        warm = WarmUp.restored(resume, state.device)
+        sampler = Sampler(lattice, model, plan, warm.sector, ranks)
+        point = sampler.first_point(warm)
+        course = _Course(0, warm.sector, _upper(point.estimate), 1.0, 0)
     else:
         course, tensors = _Course(**resume.values["course"]), resume.to(state.device).tensors
         sampler = Sampler(lattice, model, plan, course.sector, ranks)

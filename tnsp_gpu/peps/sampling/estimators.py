@@ -10,6 +10,7 @@ from tnsp_gpu.physics import Bond, Lattice, Model
 from tnsp_gpu.physics.trotter import bond_hamiltonians
 
 _LEAST_SHARE = 1e-15  # of its table, below which an amplitude counts as zero
+_NOISE = 100  # rounding errors that the making of a state may leave where it has a zero
 
 
 def sampled_pairs(lattice: Lattice, model: Model, distance: int) -> list[Bond]:
@@ -39,6 +40,17 @@ class Estimators:
         usable = np.abs(own) > _LEAST_SHARE * np.abs(tables).max(2)
         total = (np.einsum("pcs,pcs->pc", rows, tables) / np.where(usable, own, 1)).sum(0)
         return np.where(usable.all(0), total, np.nan)
+
+    def are_noise(
+        self, tables: NDArray[Any], spins: NDArray[Any], rounding: float
+    ) -> NDArray[np.bool_]:
+        """Whether each chain's amplitude is a mere rounding error of one with other spins.
+
+        Rows and columns agree on such an amplitude, since the error lies in the tensors.
+        """
+        moduli = np.abs(tables)
+        own = np.take_along_axis(moduli, self._states(spins)[..., None], 2)[..., 0]
+        return np.asarray((own < _NOISE * rounding * moduli.max(2)).any(0))
 
     def density_matrices(self, tables: NDArray[Any], spins: NDArray[Any]) -> NDArray[Any]:
         """By pair and chain, given the chain's other spins. Their mean is the pair's own."""

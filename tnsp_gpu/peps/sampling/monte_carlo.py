@@ -13,6 +13,7 @@ from tnsp_gpu.networks import Cost, Measurement, Snapshot
 from tnsp_gpu.peps.cost import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.gauge import balancing_cost
 from tnsp_gpu.peps.sampling import budget
+from tnsp_gpu.peps.sampling.cautions import amplitude_cautions, mixing_cautions
 from tnsp_gpu.peps.sampling.chains import (
     TRUSTED_MISMATCH,
     Chains,
@@ -213,7 +214,8 @@ def _sampled(
         added.energies[half, moved.chains] = energies
         added.squares[moved.chains] = energies**2
         added.changes[moved.chains] = moved.changes * active[moved.chains]
-        added.mismatch[moved.chains] = mismatch
+        noise = estimators.are_noise(tables, moved.spins, sheet.rounding)
+        added.mismatch[moved.chains] = np.maximum(mismatch, noise)
         matrices = grouped(estimators.density_matrices(tables, moved.spins), moved.chains, counted)
         with adding:
             added.matrices[...] += matrices
@@ -238,11 +240,9 @@ def _measurement(
     energy, error = tally.energy()
     expected = int(active.sum()) * plan.sweeps
     amplitude_error = float(tally.mismatch[active].sum()) / expected
-    is_sound = (
-        active.mean() > TRUSTED_ACTIVITY
-        and amplitude_error < TRUSTED_MISMATCH
-        and not tally.drifts()
-    )
+    acceptance = float(tally.changes.sum()) / (expected * len(lattice.bonds))
+    stuck = 0 if active.mean() > TRUSTED_ACTIVITY else int((~active).sum())
+    is_sound = not stuck and amplitude_error < TRUSTED_MISMATCH and not tally.drifts()
     return SampledMeasurement(
         contraction="monte_carlo",
         chi=chi,
@@ -253,11 +253,15 @@ def _measurement(
         converged=bool(is_sound),
         correlation_length=None,
         density_matrices=_density_matrices(tally.matrices.sum(1), lattice, model),
+        cautions=(
+            *mixing_cautions(tally, stuck, acceptance, len(lattice.bonds), plan.warm_up),
+            *amplitude_cautions(amplitude_error, chi),
+        ),
         sector=sector,
         samples=tally.samples,
         chains=len(active),
         stuck_chains=int((~active).sum()),
-        acceptance=float(tally.changes.sum()) / (expected * len(lattice.bonds)),
+        acceptance=acceptance,
         autocorrelation_time=tally.autocorrelation_time(),
         amplitude_error=amplitude_error,
         _groups=[

@@ -1,13 +1,14 @@
 """Sampling a state: its energy, and the direction in which that falls."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend.ranks import Ranks
+from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.sampling import budget
 from tnsp_gpu.peps.sampling.chains import (
     Chains,
@@ -62,6 +63,29 @@ class Point(NamedTuple):
     direction: Tensor
 
 
+class WarmUp(NamedTuple):
+    """The chains on their way to the first point, with the tensors that they sample."""
+
+    sweep: int
+    sector: float | None
+    nodes: Sequence[Tensor]
+    spins: NDArray[np.int8]
+    active: NDArray[np.bool_]
+    """Whether each chain has moved."""
+
+    def snapshot(self) -> Snapshot:
+        chains = [Tensor(self.spins.astype(np.int32)), Tensor(self.active)]
+        values = {"warm_up": self.sweep, "sector": self.sector}
+        return Snapshot(values, {"nodes": self.nodes, "chains": chains})
+
+    @classmethod
+    def restored(cls, snapshot: Snapshot, device: str) -> Self:
+        values, tensors = snapshot
+        nodes = [node.to(device) for node in tensors["nodes"]]
+        spins, active = (tensor.numpy() for tensor in tensors["chains"])
+        return cls(values["warm_up"], values["sector"], nodes, spins.astype(np.int8), active)
+
+
 class Sampler:
     def __init__(
         self, lattice: Lattice, model: Model, plan: GradientPlan, sector: float | None, ranks: Ranks
@@ -72,16 +96,23 @@ class Sampler:
         self._estimators = Estimators(lattice, model, 0, sector is not None)
         self._warm_up = budget.warm_up_sweeps(lattice)
 
-    def first_point(self, nodes: Sequence[Tensor], probabilities: NDArray[np.float64]) -> Point:
-        sheet, spins = self._sheet(nodes), self._chains.start(probabilities)
-        changes = np.zeros(len(spins), int)
-        for sweep in range(1, self._warm_up + 1):
-            spins, changed = self._chains.advanced(sheet, spins, sweep)
-            changes += changed
-        samples = self._samples(nodes, spins, 0)
-        require_amplitudes(samples.mismatch, self._chains.sector, sheet.chi)
-        require_movement(changes, _REMEDY)
-        return self._point(nodes, samples, self._estimate(samples), 0)
+    def cold_start(self, nodes: Sequence[Tensor], probabilities: NDArray[np.float64]) -> WarmUp:
+        spins = self._chains.start(probabilities)
+        return WarmUp(0, self._chains.sector, nodes, spins, np.zeros(len(spins), bool))
+
+    def warming(self, last: WarmUp) -> Iterator[WarmUp]:
+        """The sweeps of the warm-up that follow `last`."""
+        sheet = self._sheet(last.nodes)
+        for sweep in range(last.sweep + 1, self._warm_up + 1):
+            spins, changes = self._chains.advanced(sheet, last.spins, sweep)
+            last = last._replace(sweep=sweep, spins=spins, active=last.active | (changes > 0))
+            yield last
+
+    def first_point(self, warm: WarmUp) -> Point:
+        samples = self._samples(warm.nodes, warm.spins, 0)
+        require_amplitudes(samples.mismatch, self._chains.sector, self._plan.sampling.chi)
+        require_movement(warm.active, _REMEDY)
+        return self._point(warm.nodes, samples, self._estimate(samples), 0)
 
     def point(
         self,
@@ -149,7 +180,9 @@ def draw_samples(
     def visit(moved: Moved) -> Samples:
         reading = read(moved.batch, estimators.pairs, derivatives=True, left=moved.left)
         energies = estimators.energies(reading.tables, moved.spins)
-        return Samples(moved.spins, energies, moved.changes, reading.mismatch, reading.derivatives)
+        noise = estimators.are_noise(reading.tables, moved.spins, sheet.rounding)
+        mismatch = np.maximum(reading.mismatch, noise)
+        return Samples(moved.spins, energies, moved.changes, mismatch, reading.derivatives)
 
     found, derivatives = chains.swept(sheet, spins, sweep, visit), []
     for node in sheet.nodes:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor, contract, ones, stack
-from tnsp_gpu.tensor.dtypes import DTypeLike
+from tnsp_gpu.tensor.dtypes import DTypeLike, epsilon
 
 CHAIN = "chain"
 
@@ -41,6 +41,7 @@ class Sheet:
         self, lattice: Lattice, nodes: Sequence[Tensor], chi: int, dtype: DTypeLike
     ) -> None:
         self.lattice, self.chi = lattice, chi
+        self.rounding = epsilon(nodes[0].dtype)  # of the state, whatever the sheet's own type
         self.bonds = [_bond_names(lattice, site) for site in range(lattice.site_count)]
         self.nodes = []
         for site, (node, names) in enumerate(zip(nodes, self.bonds, strict=True)):
