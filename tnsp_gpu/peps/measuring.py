@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, TooLargeError
 from tnsp_gpu.peps import boundary, ctmrg, exact, local
+from tnsp_gpu.peps.cautions import UNPHYSICAL, contraction_cautions
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.gauge import balanced, balancing_cost, is_skewed
 from tnsp_gpu.peps.request import MeasuringSweep, Method, Request
@@ -29,8 +30,7 @@ DEFAULT_TOLERANCE = 1e-8
 _AFFORDABLE_FLOPS = 5e11  # "auto" contracts exactly up to here, or further if nothing else suits
 _PATIENT_FLOPS = 5e13
 _BALANCED_IF_SKEWED = ("exact", "boundary_mps")  # the others always balance the bonds
-# How far below 0 an eigenvalue of a density matrix may lie: if exact, and at a finite χ.
-_ROUNDING, _UNPHYSICAL = 1e-7, 0.02
+_ROUNDING = 1e-7  # how far below 0 an eigenvalue of an exact density matrix may lie
 
 
 class MeasurementPlan(NamedTuple):
@@ -74,9 +74,11 @@ def measurements(
             energy_per_site=energy / lattice.site_count,
             energy=None if lattice.is_infinite else energy,
             is_estimate=plan.contraction == "local",
-            converged=record.converged and negativity < _UNPHYSICAL,
+            converged=record.converged and negativity < UNPHYSICAL,
             correlation_length=record.correlation_length,
+            correlation_length_columns=record.correlation_length_columns,
             density_matrices=record.density_matrices,
+            cautions=tuple(contraction_cautions(state, plan.contraction, plan.request, record)),
         )
 
 

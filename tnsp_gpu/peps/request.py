@@ -67,6 +67,11 @@ class Contracted(NamedTuple):
     converged: bool = True
     correlation_length: float | None = None
     """In cells, along a row."""
+    correlation_length_columns: float | None = None
+    dropped: float = 0.0
+    """The largest value that a truncation dropped, relative to its first, if that is known."""
+    is_singlet: bool = False
+    """True if the method found that the tensors single out no axis of spin."""
 
 
 class Method(Protocol):

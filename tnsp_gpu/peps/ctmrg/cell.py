@@ -31,9 +31,11 @@ class UnitCell:
     representatives: dict[Cell, Cell]
     rotations: dict[Cell, Tensor]
     """Legs (own, phys.0): what turns the representative's tensor into this position's."""
+    is_singlet: bool = False
+    """Whether the tensors single out no axis of spin, so that the environment must not either."""
 
     @classmethod
-    def of(cls, grid: Grid) -> Self:
+    def of(cls, grid: Grid, is_singlet: bool = False) -> Self:
         rows, columns = len(grid.cells), len(grid.cells[0])
         given = {(r, c): grid.cells[r][c] for r in range(rows) for c in range(columns)}
 
@@ -53,7 +55,7 @@ class UnitCell:
             if not given[cell].allclose(given[source], _EQUAL)
         }
         tensors = {cell: given[cell] for cell in representatives.values()}
-        return cls((rows, columns), tensors, representatives, rotations)
+        return cls((rows, columns), tensors, representatives, rotations, is_singlet)
 
     def snapshot(self) -> Snapshot:
         values = {
@@ -61,6 +63,7 @@ class UnitCell:
             "representatives": [[*cell, *source] for cell, source in self.representatives.items()],
             "cells": list(map(list, self.tensors)),
             "rotated": list(map(list, self.rotations)),
+            "singlet": self.is_singlet,
         }
         tensors = {"cells": [*self.tensors.values()], "rotated": [*self.rotations.values()]}
         return Snapshot(values, tensors)
@@ -73,7 +76,8 @@ class UnitCell:
             for key in ("cells", "rotated")
         )
         representatives = {(r, c): (row, column) for r, c, row, column in values["representatives"]}
-        return cls(tuple(values["shape"]), tensors, representatives, rotations)
+        is_singlet = values.get("singlet", False)
+        return cls(tuple(values["shape"]), tensors, representatives, rotations, is_singlet)
 
     def at(self, row: int, column: int) -> Cell:
         """The representative of any position in the plane."""

@@ -34,6 +34,8 @@ class Environment:
     slice_bytes: int = SLICE_BYTES
     subspaces: dict[Place, Tensor] = field(default_factory=dict)
     """Where each projector's subspace iteration has got to."""
+    is_growing: bool = True
+    """Whether a singlet's cuts may keep more values than in the last sweep."""
 
     @classmethod
     def start(cls, cell: UnitCell) -> Self:
@@ -41,7 +43,9 @@ class Environment:
 
         A field on those sites tips a state with a broken symmetry into one pure phase. It
         acts on the physical leg, so all sides favour the same phase whatever the bonds' gauge.
+        A singlet gets none: it has no phase to choose, and the field would split its multiplets.
         """
+        strength = 0 if cell.is_singlet else _BOUNDARY_FIELD
         unit = ones((1, 1), ("in", "out"), dtype=cell.dtype, device=cell.device)
         edges = {}
         for position in cell.tensors:
@@ -49,7 +53,7 @@ class Environment:
                 neighbour = cell.beside(position, side)
                 ket = cell.tensors[neighbour].fuse("phys", "spins").rename({SIDES[side - 2]: "ket"})
                 # Unequal on the two sublattices, so that staggered order feels it too.
-                field = _tilt(ket.dim("spins"), _BOUNDARY_FIELD / (1 + sum(neighbour) % 2))
+                field = _tilt(ket.dim("spins"), strength / (1 + sum(neighbour) % 2))
                 tilted = contract(
                     ket, Tensor(field, ("spins", "tilted"), dtype=cell.dtype, device=cell.device)
                 )

@@ -9,6 +9,7 @@ import numpy as np
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.ctmrg.cell import UnitCell
 from tnsp_gpu.peps.ctmrg.environment import Environment
+from tnsp_gpu.peps.ctmrg.multiplets import GROWING_SWEEPS
 from tnsp_gpu.peps.ctmrg.sweep import CornerKind, sweep
 from tnsp_gpu.peps.ctmrg.symmetric import symmetric_sweep
 from tnsp_gpu.peps.request import MeasuringSweep
@@ -31,6 +32,8 @@ class _Place(NamedTuple):
     best: float | None = None
     """The smallest change of a stage in single precision; None between such stages."""
     stalled: int = 0
+    dropped: float = 0.0
+    """The largest relative value that the last sweep dropped."""
 
 
 class Iteration:
@@ -56,6 +59,10 @@ class Iteration:
         """How often `converge` has returned."""
         return self._place.finished
 
+    @property
+    def dropped(self) -> float:
+        return self._place.dropped
+
     def converge(
         self, chi: int, sweeps: int, tolerance: float, corner_kind: CornerKind
     ) -> Generator[MeasuringSweep, None, bool]:
@@ -67,11 +74,12 @@ class Iteration:
         while not (place := self._place).converged and place.sweeps < sweeps:
             stage = self._stage(chi) if place.sweeps < sweeps // 2 else None
             self.environment.convert(self._single if stage else self._cell)
+            self.environment.is_growing = place.sweeps < GROWING_SWEEPS
             size = stage or chi
             change, dropped = self._sweep(size, corner_kind)
             # A larger χ shows its effect only in the sweep after the one that brought it.
             settled = size == place.chi
-            place = place._replace(chi=size, sweeps=place.sweeps + 1)
+            place = place._replace(chi=size, sweeps=place.sweeps + 1, dropped=dropped)
             if stage:
                 # Finer than its own truncation error, a small χ has nothing to pass on.
                 goal = max(tolerance, _SINGLE_PRECISION_FLOOR, dropped / 100 if stage < chi else 0)
@@ -80,11 +88,13 @@ class Iteration:
                 self._place = place._replace(best=None, converged=settled and change < tolerance)
             snapshot = partial(_snapshot, self._cell, self.environment.copy(), self._place)
             yield MeasuringSweep(size, change, snapshot)
-        self._place = _Place(place.finished + 1, place.chi)
+        self._place = _Place(place.finished + 1, place.chi, dropped=place.dropped)
         return place.converged
 
     def _stage(self, chi: int) -> int | None:
         """The χ of the next sweep on the way to `chi`, or None if the approach is over."""
+        if self._cell.is_singlet:  # single precision would break the symmetry
+            return None
         if self._place.best is not None:
             return self._place.chi
         stages = (chi >> halvings for halvings in range(chi.bit_length()))

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.ctmrg.budget import plan_budget
-from tnsp_gpu.peps.ctmrg.cell import UnitCell
+from tnsp_gpu.peps.ctmrg.cell import DOWN, RIGHT, UnitCell
+from tnsp_gpu.peps.ctmrg.environment import Environment
 from tnsp_gpu.peps.ctmrg.iteration import Iteration
 from tnsp_gpu.peps.ctmrg.readout import Readout, can_read
 from tnsp_gpu.peps.ctmrg.spectrum import correlation_length
@@ -13,6 +14,7 @@ from tnsp_gpu.peps.gauge import balanced, is_skewed
 from tnsp_gpu.peps.grid import Grid
 from tnsp_gpu.peps.request import Contracted, MeasuringSweep, Request
 from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.peps.symmetry import as_singlet
 from tnsp_gpu.physics import Lattice
 
 
@@ -36,16 +38,30 @@ def contractions(
     iteration = Iteration(_unit_cell(state)) if resume is None else Iteration.restored(resume)
     del resume
     shape = _refined(StateShape.of(state), iteration.environment.cell)
+    is_singlet = iteration.environment.cell.is_singlet
+    # Whole multiplets leave a singlet less than χ. The larger cluster makes up for some of that.
+    on_plaquettes = is_singlet and any(0 not in pair.shift for pair in request.pairs(lattice))
     for chi in request.chis[iteration.finished :]:
         budget = plan_budget(shape, request, chi)
         iteration.environment.slice_bytes = budget.slice_bytes
         converged = yield from iteration.converge(
             chi, request.sweeps, request.tolerance, budget.corner_kind
         )
-        readout = Readout(iteration.environment, lattice, budget.plaquette_slices)
+        readout = Readout(iteration.environment, lattice, budget.plaquette_slices, on_plaquettes)
         readout.prepare_line(lattice.line(request.distance))
         matrices = request.collect(lattice, state.phys_dim, readout.site, readout.pair)
-        yield Contracted(matrices, chi, converged, correlation_length(iteration.environment))
+        lengths = _correlation_lengths(iteration.environment, lattice)
+        yield Contracted(matrices, chi, converged, *lengths, iteration.dropped, is_singlet)
+
+
+def _correlation_lengths(
+    environment: Environment, lattice: Lattice
+) -> tuple[float | None, float | None]:
+    """Along the rows and along the columns."""
+    rows = correlation_length(environment, RIGHT)
+    if lattice.kind == "chain":
+        return rows, None
+    return rows, rows if environment.cell.is_c4v() else correlation_length(environment, DOWN)
 
 
 def shape_with_symmetries(state: NetworkState) -> StateShape:
@@ -64,6 +80,8 @@ def _refined(shape: StateShape, cell: UnitCell) -> StateShape:
 
 def _unit_cell(state: NetworkState) -> UnitCell:
     """With balanced bonds, unless that would hide a symmetry for no good reason."""
+    if (singlet := as_singlet(state)) is not None:
+        return UnitCell.of(Grid.of(singlet), is_singlet=True)
     given = UnitCell.of(Grid.of(state))
     if given.is_c4v():
         return given

@@ -8,6 +8,7 @@ since it starts from the last sweep's v, the iteration converges along with the 
 from typing import NamedTuple
 
 from tnsp_gpu.peps.ctmrg.corners import EnlargedCorner
+from tnsp_gpu.peps.ctmrg.multiplets import MOST_STEPS, count_before_a_gap, has_settled
 from tnsp_gpu.peps.ctmrg.strip import BLOCK_LEGS
 from tnsp_gpu.tensor import Tensor, concatenate, contract, qr, random, svd
 from tnsp_gpu.tensor.dtypes import epsilon
@@ -50,9 +51,21 @@ def orthonormal_block(
     return qr(block, BLOCK_LEGS, bond="new")[0].rename({"new": "free"})
 
 
-def keep_values(spectrum: Tensor, chi: int) -> Tensor:
-    """Values that rounding has swamped are dropped too: their inverses would amplify noise."""
-    return Truncation(chi, epsilon(spectrum.dtype), "drop").of(spectrum)
+def with_fresh_spares(block: Tensor, kept: int) -> Tensor:
+    """Columns that have a symmetry never find the members of a multiplet that they lack."""
+    sizes = {leg: block.dim(leg) for leg in BLOCK_LEGS}
+    return orthonormal_block(block.select({"free": slice(kept)}), sizes, block.dim("free"), block)
+
+
+def keep_values(spectrum: Tensor, chi: int, last: int | None = None) -> Tensor:
+    """Values that rounding has swamped are dropped too: their inverses would amplify noise.
+
+    Given how many the `last` sweep kept, it cuts only at a wide gap.
+    """
+    kept = Truncation(chi, epsilon(spectrum.dtype), "drop").of(spectrum)
+    if last is None:
+        return kept
+    return Truncation(count_before_a_gap(spectrum, kept.size, last)).of(kept)
 
 
 def first_dropped(spectrum: Tensor, kept: int) -> float:
@@ -63,11 +76,13 @@ def first_dropped(spectrum: Tensor, kept: int) -> float:
     return float(values[kept] / values[0]) if kept < len(values) else 0.0
 
 
-def find_cut(first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int) -> Cut:
+def find_cut(
+    first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int, last: int | None = None
+) -> Cut:
     right = second.from_out(start)
     basis, small = qr(first.from_out(right), BLOCK_LEGS, bond="row")
     u, s, v = svd(small, "row", bond="new")
-    kept = keep_values(s, chi)
+    kept = keep_values(s, chi, last)
     basis = contract(basis, u).rename({"new": "free"})
     left = first.from_in(basis.conj())
     subspace = second.from_in(left).conj()
@@ -83,3 +98,19 @@ def find_cut(first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: 
         rotation=rotation,
         spectrum=s,
     )
+
+
+def converged_cut(
+    first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int, last: int
+) -> Cut:
+    """As `find_cut`, with as many steps as it takes to keep multiplets whole."""
+    block = with_fresh_spares(start, last) if last < chi else start
+    cut = find_cut(first, second, block, chi, last)
+    for _ in range(MOST_STEPS):
+        before = cut.spectrum
+        block = qr(cut.subspace, BLOCK_LEGS, bond="new")[0].rename({"new": "free"})
+        del cut
+        cut = find_cut(first, second, block, chi, last)
+        if has_settled(before, cut.spectrum, chi):
+            break
+    return cut._replace(rotation=contract(contract(block, cut.rotation), start.conj()))

@@ -24,11 +24,22 @@ def can_read(pair: Bond) -> bool:
 
 
 class Readout:
-    """Each density matrix is contracted once for all the positions that share its tensors."""
+    """Each density matrix is contracted once for all the positions that share its tensors.
 
-    def __init__(self, environment: Environment, lattice: Lattice, plaquette_slices: int) -> None:
+    With `bonds_on_plaquettes`, neighbouring cells are read from a 2×2 plaquette as diagonal ones
+    are. That costs D² times more than a strip, and leaves less to the truncated environment.
+    """
+
+    def __init__(
+        self,
+        environment: Environment,
+        lattice: Lattice,
+        plaquette_slices: int,
+        bonds_on_plaquettes: bool = False,
+    ) -> None:
         self._environment, self._cell, self._lattice = environment, environment.cell, lattice
         self._plaquette_slices = plaquette_slices
+        self._bonds_on_plaquettes = bonds_on_plaquettes
         self._symmetric = self._cell.is_c4v()
         self._whole_cells: dict[Cell, Tensor] = {}
         self._pairs: dict[tuple[Cell, int, Cell, int], Tensor] = {}
@@ -58,7 +69,11 @@ class Readout:
             cell = self._cell.at(row, column)
             matrices = self._straight(cell, sublattice, RIGHT, sublattice, range(1, len(line) + 1))
             for pair, matrix in zip(line, matrices, strict=True):
-                self._pairs[cell, sublattice, pair.shift, sublattice] = matrix
+                if not self._is_plaquette_bond(pair.shift):
+                    self._pairs[cell, sublattice, pair.shift, sublattice] = matrix
+
+    def _is_plaquette_bond(self, shift: Cell) -> bool:
+        return self._bonds_on_plaquettes and shift in ((0, 1), (1, 0))
 
     def _ordered_pair(self, first: Spin, second: Spin) -> Tensor:
         """`second` lies in a later row, or in the same row and not to the left."""
@@ -69,13 +84,15 @@ class Readout:
         if key not in self._pairs:
             if shift == (0, 0):
                 matrix = self._within(cell, {first[2]: _FIRST, second[2]: _SECOND})
+            elif self._is_plaquette_bond(shift):
+                matrix = self._plaquette(cell, first[2], 3 if shift[1] else 0, second[2], 3)
             elif 0 in shift:
                 side, length = RIGHT if shift[1] else DOWN, max(shift)
                 [matrix] = self._straight(
                     cell, first[2], side, second[2], range(length, length + 1)
                 )
             else:
-                matrix = self._diagonal(cell, first[2], 0 if shift[1] > 0 else 1, second[2])
+                matrix = self._plaquette(cell, first[2], 0 if shift[1] > 0 else 1, second[2], 2)
             self._pairs[key] = matrix
         return self._pairs[key]
 
@@ -149,8 +166,8 @@ class Readout:
             if distance + 1 < distances.stop:
                 block = crossed(self._environment, unit_norm(block), side, cell, [])
 
-    def _diagonal(self, cell: Cell, first: int, number: int, second: int) -> Tensor:
-        """A ring of four enlarged corners, of which corner `number` and its opposite are open.
+    def _plaquette(self, cell: Cell, first: int, number: int, second: int, turns: int) -> Tensor:
+        """A ring of four enlarged corners. Open are `number`, and the one 2 or 3 `turns` after it.
 
         The ring is cut into two halves of an open and a traced corner, and the two legs of size χ
         between the halves are sliced.
@@ -160,10 +177,12 @@ class Readout:
         for turn in range(3):
             ring.append(self._cell.beside(ring[-1], number + turn + 2))
 
-        def corner(place: int, part: slice, opened: list[tuple[str, str]]) -> Tensor:
-            """Built from its sliced end, which is "in" for an open corner and else "out"."""
-            k, site = number + place, ring[place]
-            clockwise = bool(opened)
+        spins = {0: [(f"phys.{first}", _FIRST)], turns: [(f"phys.{second}", _SECOND)]}
+
+        def corner(place: int, part: slice) -> Tensor:
+            """Built from its sliced end, which is "in" for the first of a half and else "out"."""
+            k, site, opened = number + place, ring[place], spins.get(place, [])
+            clockwise = place % 2 == 0
             block = environment.bracket(k if clockwise else k + 1, site, clockwise)
             strip = environment.strip(k + 1 if clockwise else k, site, clockwise, opened)
             cut = "a" if place in (0, 3) else "b"
@@ -176,10 +195,10 @@ class Readout:
 
         total = None
         for a in parts(0):
-            near, last = corner(0, a, [(f"phys.{first}", _FIRST)]), corner(3, a, [])
+            near, last = corner(0, a), corner(3, a)
             for b in parts(2):
-                half = contract(near, corner(1, b, []))
-                piece = contract(half, contract(corner(2, b, [(f"phys.{second}", _SECOND)]), last))
+                half = contract(near, corner(1, b))
+                piece = contract(half, contract(corner(2, b), last))
                 total = piece if total is None else total + piece
                 del half
             del near, last

@@ -6,6 +6,7 @@ from tnsp_gpu.peps.ctmrg.corners import EnlargedCorner
 from tnsp_gpu.peps.ctmrg.environment import Environment, Place
 from tnsp_gpu.peps.ctmrg.projectors import (
     Cut,
+    converged_cut,
     find_cut,
     first_dropped,
     orthonormal_block,
@@ -76,7 +77,12 @@ def _cuts(
             subspace_width(chi),
             edge,
         )
-        yield find_cut(current, following, start, chi)
+        if environment.cell.is_singlet:
+            last = environment.edge(after, ring[number]).dim("out")
+            most = chi if environment.is_growing else min(chi, last)
+            yield converged_cut(current, following, start, most, last)
+        else:
+            yield find_cut(current, following, start, chi)
         current = following
 
 

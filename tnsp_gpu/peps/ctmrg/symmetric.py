@@ -6,15 +6,17 @@ That is a subspace iteration, so a few spare columns speed it up where the spect
 """
 
 from tnsp_gpu.peps.ctmrg.environment import Environment
+from tnsp_gpu.peps.ctmrg.multiplets import MOST_STEPS, has_settled
 from tnsp_gpu.peps.ctmrg.projectors import (
     first_dropped,
     keep_values,
     orthonormal_block,
     subspace_width,
+    with_fresh_spares,
 )
-from tnsp_gpu.peps.ctmrg.strip import BLOCK_LEGS
+from tnsp_gpu.peps.ctmrg.strip import BLOCK_LEGS, Strip
 from tnsp_gpu.peps.grid import unit_norm
-from tnsp_gpu.tensor import contract, diagonal, eigh
+from tnsp_gpu.tensor import Tensor, contract, diagonal, eigh, qr, svd
 
 _ORIGIN = (0, 0)
 
@@ -29,11 +31,15 @@ def symmetric_sweep(environment: Environment, chi: int) -> float:
         # χ is growing. The new columns are random, and one application of the corner aims them.
         isometry = orthonormal_block(strip.turn(isometry, bracket), sizes, width, bracket)
     del start
+    if is_singlet := environment.cell.is_singlet:
+        most = chi if environment.is_growing else min(chi, sizes["chi"])
+        isometry, applied, chi = _converged(strip, bracket, isometry, most)
     edge = strip.turn(isometry, isometry)
 
-    # The bracket lies in the isometry's span, so the enlarged corner follows from the new edge.
-    inside = contract(isometry.rename({"free": "k"}), bracket.rename({"free": "end"}))
-    applied = contract(edge.rename({"chi": "k"}), inside).rename({"end": "chi"})
+    if not is_singlet:
+        # The bracket lies in the isometry's span, so the enlarged corner follows from the new edge.
+        inside = contract(isometry.rename({"free": "k"}), bracket.rename({"free": "end"}))
+        applied = contract(edge.rename({"chi": "k"}), inside).rename({"end": "chi"})
     corner = contract(applied, isometry.rename({"free": "row"}))
     corner = corner + corner.rename({"free": "row", "row": "free"})
     spectrum, basis = eigh(corner, "free", bond="in", max_dim=width)
@@ -49,3 +55,24 @@ def symmetric_sweep(environment: Environment, chi: int) -> float:
     environment.corners = dict.fromkeys(places, diagonal(unit_norm(values), ("in", "out")))
     environment.edges = dict.fromkeys(places, unit_norm(edge))
     return first_dropped(abs(spectrum), values.size) ** 2
+
+
+def _converged(
+    strip: Strip, bracket: Tensor, isometry: Tensor, chi: int
+) -> tuple[Tensor, Tensor, int]:
+    """The enlarged corner's leading subspace, their product, and a count of whole multiplets.
+
+    The count comes from singular values. A multiplet of both signs that the subspace holds in part
+    gives eigenvalues anywhere between them, which would feign a gap.
+    """
+    last, before = bracket.dim("chi"), None
+    following = with_fresh_spares(isometry, last) if last < chi else isometry
+    for _ in range(MOST_STEPS):
+        isometry = following
+        applied = strip.turn(isometry, bracket)
+        following, small = qr(applied, BLOCK_LEGS, bond="new")
+        following, spectrum = following.rename({"new": "free"}), svd(small, "new", bond="k")[1]
+        if has_settled(before, spectrum, chi):
+            break
+        before = spectrum
+    return isometry, applied, keep_values(spectrum * spectrum, chi, last).size
