@@ -78,3 +78,36 @@ def test_a_small_frustrated_ring_has_its_variance_at_full_size(device):
     image = dense.hamiltonian(lattice, model) @ psi
     expected = image @ image / (psi @ psi) - (psi @ image / (psi @ psi)) ** 2
     assert tn.measure(state, model).variance == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("method", "kind", "lattice"),
+    [
+        ("dmrg", tn.MPS, chain(6)),
+        ("dmrg", tn.MPS, tn.Lattice("square", [2, 3])),
+        ("dmrg", tn.PeriodicMPS, chain(5, "periodic")),
+        ("tebd", tn.MPS, chain(8)),
+        ("tebd", tn.MPS, chain(4, "infinite")),
+        ("thermal", tn.PurifiedMPS, chain(6)),
+        ("measure", tn.MPS, chain(8, "periodic")),
+    ],
+    ids=label,
+)
+def test_the_peak_allows_for_the_matrices_of_a_large_spin(method, kind, lattice, device):
+    if device != "cpu":
+        pytest.skip("traces host memory")
+    state = kind.random(lattice, 2, phys_dim=9, dtype="complex128", seed=0)
+
+    def model():
+        return tn.Model.heisenberg(J2=0.3 * (method != "thermal"), h=0.1, spin=4)
+
+    work = {
+        "dmrg": lambda: read_all(tn.dmrg(state, model(), sweeps=2, tolerance=1e3)),
+        "tebd": lambda: read_all(tn.tebd(state, model(), dt=[0.01, 0.03], sweeps=1)),
+        "thermal": lambda: read_all(tn.thermal(state, model(), beta=0.01, bond_dim=2)),
+        "measure": lambda: tn.measure(state, model()),
+    }[method]
+    work()
+    peak = traced_peak(work)
+    predicted = mps.cost(method, kind.ansatz, lattice, model(), 2, "complex128").peak_bytes
+    assert peak <= predicted <= 3 * peak

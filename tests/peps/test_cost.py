@@ -41,9 +41,11 @@ def check(cost, records, margin=1.3):
         long_case(PEPS, Lattice("square", [1, 1], "infinite"), 8, 0.5, (1, 2), "float64"),
         long_case(PEPS, Lattice("square", [5, 5]), 5, 0.5, (1, 2), "float64"),
         (PEPS, Lattice("chain", 4, "periodic"), 40, 0.5, (1, 2), "float64"),
+        (PEPS, Lattice("square", [3, 3]), 1, 4, (1, 2), "complex128"),
         long_case(PEPS, Lattice("square", [12, 12]), 2, 0.5, (1,), "float64"),
         long_case(PESS, Lattice("kagome", [1, 1], "infinite"), 28, 0.5, (1,), "complex128"),
         (PESS, Lattice("kagome", [2, 2]), 2, 2, (1,), "complex128"),
+        (PESS, Lattice("kagome", [1, 1], "infinite"), 2, 2.5, (1,), "float64"),
     ],
     ids=str,
 )

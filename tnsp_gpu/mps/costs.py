@@ -23,6 +23,10 @@ from tnsp_gpu.tensor.dtypes import DTypeLike
 _VARIANCE_FLOPS, _VARIANCE_BYTES = 1e11, 1 << 25
 _BYTES_PER_SITE = {"dmrg": 4000, "measure": 4000, "tebd": 7500, "thermal": 7500}  # Python's own
 _FIXED_BYTES = 100_000
+# Copies of a complex matrix on two sites: for each range of the model, in reducing it and
+# finding its MPO, and for each pair that is measured, in normalising its density matrix.
+_MODEL_COPIES, _DENSITY_COPIES = 8, 5.5
+_CACHED_GATES = 4
 
 
 class _Shape(NamedTuple):
@@ -117,11 +121,32 @@ def cost(
     elif method != "dmrg":
         products, elements = _evolving(shape, dtype, device)
     elif shape.is_ring:
-        dtype, (products, elements) = double, _ring_sweep(shape)
+        dtype, (products, elements) = double, _ring_sweep(shape, double)
     else:
         products, elements = _open_sweep(shape, dtype)
     overhead = _BYTES_PER_SITE[method] * lattice.site_count + _FIXED_BYTES
+    overhead += _pair_matrix_bytes(method, lattice, model, dtype)
     return Cost(int(products * _flops(dtype)), int(elements * dtype.itemsize) + overhead)
+
+
+def density_bytes(pairs: int, model: Model) -> int:
+    """What measuring so many pairs of sites takes on the host."""
+    return int(pairs * _DENSITY_COPIES * 16 * model.dimension**4)
+
+
+def _pair_matrix_bytes(
+    method: str, lattice: Lattice, model: Model, dtype: np.dtype[np.inexact]
+) -> int:
+    """Terms, gates and density matrices have d⁴ elements each, whatever the bond dimension."""
+    ranges, elements = {1, *model.pair_operators}, model.dimension**4
+    pairs = sum(len(lattice.pairs(distance)) for distance in ranges)
+    total = _MODEL_COPIES * len(ranges) * 16 * elements
+    if method == "dmrg":  # a term may be turned, and is a key of the MPO's tensors
+        is_plain = lattice.kind == "chain" and not any(lattice.wraps)
+        return total + (0 if is_plain else 2 * pairs * 16 * elements)
+    if method != "measure":
+        total += pairs * (16 + _CACHED_GATES * dtype.itemsize) * elements
+    return total + density_bytes(pairs, model)
 
 
 def affords_variance(state: LineState, model: Model) -> bool:
@@ -140,6 +165,12 @@ def _widening(dtype: np.dtype[np.inexact]) -> int:
     return np.result_type(dtype, np.float64).itemsize // dtype.itemsize
 
 
+def _operators(shape: _Shape, dtype: np.dtype[np.inexact], copies: int) -> float:
+    """The MPO's distinct tensors: complex on the host, and `copies` times in this type."""
+    distinct = min(shape.line.lattice.site_count, shape.channels)
+    return distinct * (shape.channels * shape.phys) ** 2 * (16 / dtype.itemsize + copies)
+
+
 def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]:
     d, w, wide = shape.site, shape.channels, _widening(dtype)
     far = 0 if shape.is_local else w
@@ -152,15 +183,15 @@ def _open_sweep(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, floa
     # The state being swept, the last record and its `state`, and two for a rival.
     states = 5
     work = max(solving, splitting, 2 * d * shape.squares)
-    operators = min(shape.line.lattice.site_count, w) * (w * d) ** 2  # those that repeat are shared
-    return products, (w + states * d) * shape.squares + operators + work
+    return products, (w + states * d) * shape.squares + _operators(shape, dtype, 4) + work
 
 
-def _ring_sweep(shape: _Shape) -> tuple[float, float]:
+def _ring_sweep(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]:
     d, w, count = shape.site, shape.channels, shape.line.lattice.site_count
     fourth = shape.bond**4
     products = 2 * count * fourth * (shape.bond**2 * (w * d**2 + 6) + 2 * w * d * shape.bond)
-    return products, fourth * (w * (count + 1) + 1.5 * w * d**2 + d**2 + 6)
+    elements = fourth * (w * (count + 1) + 1.5 * w * d**2 + d**2 + 6)
+    return products, elements + _operators(shape, dtype, 2)
 
 
 def _evolving(shape: _Shape, dtype: np.dtype[np.inexact], device: str) -> tuple[float, float]:
@@ -194,7 +225,7 @@ def _variance(shape: _Shape, dtype: np.dtype[np.inexact]) -> tuple[float, float]
     products = 2 * shape.ends * w**2 * d * (shape.cubes + w * shape.phys * shape.squares)
     environment = shape.ends * shape.bond**2 * w**2
     part = environment // shape.bond * slice_length(environment, d, shape.bond)
-    elements = 2 * environment + (3 * d - 1) * part
+    elements = 2 * environment + (3 * d - 1) * part + _operators(shape, dtype, 1)
     room = max(_VARIANCE_BYTES / dtype.itemsize, 2 * d * shape.squares)
     if shape.line.lattice.is_infinite:
         return 0, 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps.cost import StateShape
+from tnsp_gpu.peps.cost import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.grid import even_slices
 from tnsp_gpu.peps.layer import Update
 from tnsp_gpu.peps.slots import assign_slots
@@ -220,4 +220,6 @@ def path_layers_cost(shape: StateShape, colours: list[list[Path]]) -> Cost:
     small = factors + 4 * width * terms * (rows * d + 2 * width)
     peak = count * (3 * site + centre + small) + working
     peak += any(paths[0].overlaps for paths in colours) * shape.lattice.site_count * site
-    return Cost(flops * shape.flops_per_product, held_bytes(shape) + peak * shape.itemsize)
+    # The two halves of each path's gate, for two steps, and on the host one layer's and their SVD.
+    gates = 2 * d**4 * (2 * sum(map(len, colours)) * shape.itemsize + (count + 4) * HOST_ITEMSIZE)
+    return Cost(flops * shape.flops_per_product, held_bytes(shape) + gates + peak * shape.itemsize)

@@ -163,7 +163,8 @@ def triangle_update_cost(shape: StateShape, model: Model, order: int) -> Cost:
     held = 3 * cells * (2 * width**3 + 3 * width * reduced) + 4 * cells * d**6
     # The joined tensor, its copies in `gram_factor`, and its first projection.
     working = (3 + shape.is_complex) * joined + joined // d + 16 * cells * reduced**2
-    exponentials = 4 * cells * d**6 * HOST_ITEMSIZE
+    # The six terms of a triangle are embedded and then stacked, whatever the number of cells.
+    exponentials = max(4 * cells, 13 + cells) * d**6 * HOST_ITEMSIZE
     peak = held * shape.itemsize + max(working * shape.itemsize, exponentials)
     return Cost(flops, peak + shape.object_bytes)
 
