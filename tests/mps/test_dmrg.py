@@ -4,6 +4,7 @@ from support import dense
 from support.lines import FAR_SKEW, HEISENBERG, SKEW, chain, generic, label, last, neel_state
 
 import tnsp_gpu as tn
+from tnsp_gpu.mps import gauge, rivals
 from tnsp_gpu.mps.measuring import measure
 
 heisenberg = tn.Model.heisenberg
@@ -189,6 +190,20 @@ def test_an_exact_excited_state_is_left(kind, lattice, model, device):
     start = from_vector(kind, lattice, vectors[:, 1], device)
     assert values[1] > values[0] + 1e-3
     assert last(tn.dmrg(start, model)).energy == pytest.approx(values[0], abs=1e-6)
+
+
+def test_dimers_on_an_open_ended_ring_are_added_to_their_translation(device):
+    lattice, singlet = chain(6, "periodic"), np.array([[0.0, 1], [-1, 0]])
+    arrays = [np.eye(2)[None], singlet[:, None]] * 3
+    dimers = tn.MPS.from_arrays(lattice, arrays, device=device).canonical()
+    # The translated dimers need links of 4, since one of them spans the whole line.
+    line, nodes = dimers._line, gauge.padded(dimers._along_line(), 4, 0.0, 0, closed=False)
+    image = rivals.best_image(line, HEISENBERG, nodes, 0)
+    found = tn.MPS._on_line(line, rivals.symmetrised(line, HEISENBERG, nodes, image))
+    psi = dense.wave_function(dimers)
+    sums = (psi + sign * np.moveaxis(psi, 0, -1) for sign in (1, -1))
+    expected = min(dense.energy(both, lattice, HEISENBERG) for both in sums)
+    assert dense.energy(dense.wave_function(found), lattice, HEISENBERG) == pytest.approx(expected)
 
 
 def test_a_frustrated_ladder_does_not_end_in_its_triplet(device):

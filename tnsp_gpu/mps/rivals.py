@@ -15,13 +15,14 @@ import numpy as np
 from tnsp_gpu.mps import gauge, symmetries, transfer
 from tnsp_gpu.mps.line import Line
 from tnsp_gpu.mps.mpo import entering, operator_nodes
+from tnsp_gpu.mps.sweeping import width
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.physics.product_states import best_product_state
 from tnsp_gpu.tensor import Tensor, concatenate, zeros
 
 _NEGLIGIBLE = 1e-10
-_SAME_STATE = 0.999  # an overlap above this shows no broken symmetry
+_SYMMETRIC, _SAME_STATE = 0.995, 0.999  # overlaps with an image, and with a rival
 
 
 def product_rival(line: Line, model: Model, like: Tensor) -> tuple[list[Tensor], float]:
@@ -74,7 +75,7 @@ def best_image(line: Line, model: Model, nodes: Sequence[Tensor], gain: float) -
     for number, image in enumerate(symmetries.images(line, model, nodes)):
         log_size, phase, coupling = _matrix_elements(nodes, operators, image)
         size = exp(log_size - log_norm)
-        if abs(size * phase) > _SAME_STATE:
+        if abs(size * phase) > _SYMMETRIC:
             continue
         for sign in (1, -1):
             weight = sign * size
@@ -85,10 +86,24 @@ def best_image(line: Line, model: Model, nodes: Sequence[Tensor], gain: float) -
 
 
 def symmetrised(line: Line, model: Model, nodes: Sequence[Tensor], image: Image) -> list[Tensor]:
-    """The sum of a state and its image, with larger links."""
-    added = next(islice(symmetries.images(line, model, nodes), image.number, None))
+    """The sum of a state and its image, with links of up to twice the size."""
+
+    def image_of(state: Sequence[Tensor]) -> list[Tensor]:
+        return next(islice(symmetries.images(line, model, state), image.number, None))
+
+    added, size = image_of(nodes), width(nodes)
+    if not line.closed and added[0].dim("left") > 1:
+        # Unfolding enlarges every link by the size of a site.
+        narrow = gauge.cut(nodes, max(2 * size // model.dimension, 1), closed=False)
+        added = gauge.cut(gauge.unfolded(image_of(narrow)), size, closed=False)
     added[0] = added[0] * image.sign
     return gauge.orthogonalised(_added(nodes, added, line.closed), "left", line.closed)[0]
+
+
+def is_same_state(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
+    """Whether a rival has come back to the state that it was made from."""
+    norms = sum(transfer.overlap(nodes, nodes).log_magnitude for nodes in (first, second))
+    return transfer.overlap(first, second).log_magnitude - norms / 2 > log(_SAME_STATE)
 
 
 def _matrix_elements(

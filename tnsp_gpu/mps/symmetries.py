@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tnsp_gpu.mps import gauge
+from tnsp_gpu.mps.gauge import OPPOSITE
 from tnsp_gpu.mps.line import Line
 from tnsp_gpu.mps.state import is_ring
 from tnsp_gpu.physics import Model
@@ -15,13 +15,15 @@ _NEGLIGIBLE = 1e-10
 
 
 def images(line: Line, model: Model, nodes: Sequence[Tensor]) -> Iterator[list[Tensor]]:
-    """With all spins turned by π, with the line reversed, and on a ring moved by one site."""
+    """With all spins turned by π, with the line reversed, and on a ring moved by one site.
+
+    The last has a closing link, even if the state has none.
+    """
     for rotation in _spin_flips(model, real=nodes[0].dtype.kind != "c"):
         yield [acted_on(node, rotation) for node in nodes]
-    yield [node.rename(gauge.OPPOSITE) for node in reversed(nodes)]
+    yield [node.rename(OPPOSITE) for node in reversed(nodes)]
     if is_ring(line.lattice):
-        moved = [*nodes[1:], nodes[0]]
-        yield moved if line.closed else gauge.unfolded(moved)
+        yield [*nodes[1:], nodes[0]]
 
 
 def acted_on(node: Tensor, matrix: Matrix) -> Tensor:

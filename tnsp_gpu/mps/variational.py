@@ -223,7 +223,8 @@ class _Run:
                 assert progress.energy is not None
                 if progress.energy < bar:
                     return rival, progress._replace(change=(own.energy - progress.energy) / count)
-                if progress.energy - 10 * count * progress.change > bar:
+                is_hopeless = progress.energy - 10 * count * progress.change > bar
+                if is_hopeless or rivals.is_same_state(nodes, rival.nodes):
                     break
         return None
 
@@ -253,8 +254,7 @@ class _Run:
         for _ in range(_HALF_SWEEPS):
             progress = half.sweep(progress, size)
         half.release()
-        both = rivals.symmetrised(line, self.model._reduced, half.nodes, image)
-        return both if line.closed else gauge.cut(both, bond_dim, closed=False)
+        return rivals.symmetrised(line, self.model._reduced, half.nodes, image)
 
 
 def _next_limit(size: int, bond_dim: int, sweeps_left: int) -> int:
