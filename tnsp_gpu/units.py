@@ -1,4 +1,4 @@
-"""Counts, and amounts of memory and time, as people write them."""
+"""Counts, energies, and amounts of memory and time, as people write them."""
 
 import re
 from numbers import Integral
@@ -48,3 +48,8 @@ def format_bytes(count: int) -> str:
         if count < 999.5 * 1000**power:
             return f"{count / 1000**power:.3g} {prefix.replace('K', 'k')}B"
     return f"over 10^{int((count.bit_length() - 1) * 0.30103)} B"
+
+
+def format_energy(energy: float) -> str:
+    """With eight decimals, or with nine digits where the units make those too few or too many."""
+    return f"{energy:.8f}" if energy == 0 or 1e-2 <= abs(energy) < 1e7 else f"{energy:.8e}"

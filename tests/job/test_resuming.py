@@ -11,30 +11,11 @@ from support.jobs import EVERY_METHOD, ROOT, comparable, small_job
 
 import tnsp_gpu as tn
 from tnsp_gpu.job import checkpoint, records
-from tnsp_gpu.job.progress import Progress
 
 UPDATE = {"method": "simple_update", "tau": 0.1, "sweeps": 5}
 MEASURE = {"method": "measure"}
 STORED = ROOT / "tests" / "stored"
 EVERY_SWEEP = {"interval": 1e-9}
-
-
-@pytest.fixture
-def stop_after(monkeypatch):
-    """Sends this process a signal once it has made so many more sweeps. Returns their list."""
-
-    def arrange(count, number=signal.SIGTERM):
-        made = []
-
-        def advance(_, status):
-            made.append(status)
-            if len(made) == count:
-                os.kill(os.getpid(), number)
-
-        monkeypatch.setattr(Progress, "advance", advance)
-        return made
-
-    return arrange
 
 
 def stopped(job, folder, device="cpu"):

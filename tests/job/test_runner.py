@@ -154,7 +154,7 @@ def test_a_step_keeps_the_bond_dimension_that_the_one_before_reached():
     assert result["energy_per_site"] is None
 
 
-def test_a_frustrated_triangular_peps_stops_early_or_gets_a_caution():
+def test_a_frustrated_triangular_peps_stops_early_and_says_so():
     job = small_job(
         lattice={"kind": "triangular", "size": [3, 3], "boundary": "periodic"},
         state={"bond_dim": 3},
@@ -162,7 +162,11 @@ def test_a_frustrated_triangular_peps_stops_early_or_gets_a_caution():
     long = tn.run(job | {"step": [update(sweeps=40), MEASURE]})
     default = tn.run(job | {"step": None})
     assert default["energy"] < 1.05 * long["energy"]
-    assert (default["cautions"], len(long["cautions"])) == ([], 1)
+    assert not default["converged"]
+    assert "gets worse after a total time" in long["cautions"][0]
+    for result in (default, long):
+        assert any("loops of frustrated triangles" in text for text in result["cautions"])
+        assert not any("raise sweeps" in text for text in result["cautions"])
 
 
 @pytest.mark.parametrize(

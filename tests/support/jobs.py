@@ -81,6 +81,14 @@ EVERY_METHOD = {
         state={"init": "random"},
     ),
     "infinite_tebd": _steps(_COOL, lattice=_CHAIN | _INFINITE | {"size": [2]}),
+    "restarts": _steps(
+        ("simple_update", {"tau": 0.2, "sweeps": 3, "restarts": 1}),
+        ("measure", {}),
+        state={"init": "up"},
+    ),
+    "tebd_restarts": _steps(
+        ("tebd", {"tau": 0.2, "sweeps": 3, "restarts": 2}), lattice=_CHAIN, state={"init": "up"}
+    ),
     "thermal": _steps(("thermal", {"beta": 0.5, "tau": 0.1, "bond_dim": 6}), lattice=_CHAIN),
 }
 

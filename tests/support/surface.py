@@ -99,6 +99,8 @@ def results():
     yield from result_keys(
         run([2], ("dmrg", {}), ("tebd", cool), ("tebd", turn), ("thermal", {"beta": 0.1}))
     )
+    for size, method in (([1, 2], "simple_update"), ([2], "tebd")):
+        yield from result_keys(run(size, (method, turn), (method, cool | {"restarts": 1})))
 
 
 def surface():

@@ -8,9 +8,7 @@ from typing import Any
 import msgspec
 
 from tnsp_gpu.job.planning import Plan
-from tnsp_gpu.peps.sampling.chains import TRUSTED_MISMATCH
-from tnsp_gpu.peps.sampling.monte_carlo import TRUSTED_ACTIVITY
-from tnsp_gpu.units import format_bytes
+from tnsp_gpu.units import format_bytes, format_energy
 
 
 def summary(plan: Plan, result: dict[str, Any], folder: Path) -> str:
@@ -21,27 +19,14 @@ def summary(plan: Plan, result: dict[str, Any], folder: Path) -> str:
     )
     for number, step in enumerate(result["steps"]):
         if not step["converged"]:
-            rows.append(("NOT CONVERGED", f"step[{number}] ({step['method']}) {_remedy(step)}"))
-    rows += [("caution", caution) for caution in plan.cautions]
+            rows.append(("NOT CONVERGED", f"step[{number}] ({step['method']})"))
+    rows += [("caution", caution) for caution in result["cautions"]]
     resources = f"{result['seconds']:.1f} s on {result['device']}"
     rows += [
         ("took", f"{resources}, peak memory {format_bytes(result['peak_memory_bytes'])}"),
         ("files", f"{folder / 'result.json'}, {folder / 'state.h5'}"),
     ]
     return "\n".join([_heading(plan), *(f"  {name:<20}{text}" for name, text in rows)])
-
-
-def _remedy(step: dict[str, Any]) -> str:
-    sampling = step.get("sampling")
-    if sampling and sampling["stuck_chains"] >= (1 - TRUSTED_ACTIVITY) * sampling["chains"]:
-        return "has chains that hardly move, so its error may be larger than it says"
-    if sampling and sampling["amplitude_error"] >= TRUSTED_MISMATCH:
-        return "needs a larger chi"
-    if step["method"] == "gradient":
-        return "needs more samples, or a smaller rate"
-    if sampling:
-        return "needs more samples: its energy still drifts"
-    return "needs more sweeps, or another chi" if step.get("chi") else "needs more sweeps"
 
 
 def plan_record(plan: Plan) -> dict[str, Any]:
@@ -87,15 +72,20 @@ def _measurement_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     method = result["contraction"] + (f", chi = {result['chi']}" if result["chi"] else "")
     if result["estimate"]:
         method += ": an estimate from the bond weights alone, with no bound on its error"
-    rows = [("energy per site", f"{result['energy_per_site']:.8f}")]
+    rows = [("energy per site", format_energy(result["energy_per_site"]))]
     if result["energy_error"] is not None:
         rows.append(("statistical error", f"{result['energy_error']:.1e} per site"))
     if result["energy"] is not None:
-        rows.append(("energy", f"{result['energy']:.8f}"))
+        rows.append(("energy", format_energy(result["energy"])))
+    if result.get("energy_drift") is not None:
+        rows.append(("energy drift", f"{result['energy_drift']:+.1e} per site"))
     moments = map(hypot, *result["observables"].values())
     rows += [("contraction", method), ("mean |<S>|", f"{fmean(moments):.6f}")]
     if result["correlation_length"] is not None:
-        rows.append(("correlation length", f"{result['correlation_length']:.4f}"))
+        text = f"{result['correlation_length']:.4f}"
+        if (down := result.get("correlation_length_columns")) is not None:
+            text += f" along the rows, {down:.4f} along the columns"
+        rows.append(("correlation length", text))
     if result["sector"] is not None:
         rows.append(("sector", f"projected on total Sz = {result['sector']:g}"))
     if sampling := result["sampling"]:
@@ -106,7 +96,9 @@ def _measurement_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("energy variance", f"{result['variance']:.2e}"))
     last = [step for step in result["steps"] if "contraction" in step][-1]
     if last["method"] == "measure" and len(last["history"]) > 1:
-        rows += [(f"at chi = {r['chi']}", f"{r['energy_per_site']:.8f}") for r in last["history"]]
+        rows += [
+            (f"at chi = {r['chi']}", format_energy(r["energy_per_site"])) for r in last["history"]
+        ]
     if "contraction" not in result["steps"][-1]:
         rows.append(("note", "the state evolved further after this measurement"))
     return rows

@@ -78,6 +78,18 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise DamagedError(f"{path} is damaged ({error or 'it is cut short'})") from None
 
 
+def read_result(path: Path) -> Record:
+    """The result so far, without reading the tensors."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.getinfo(_HEADER).compress_type:
+                raise ValueError("its table of contents is wrong")
+            result: Record = json.loads(archive.read(_HEADER))["result"]
+            return result
+    except Exception as error:
+        raise DamagedError(f"{path} is damaged ({error})") from None
+
+
 def _require_format(header: Record, path: Path) -> None:
     if header["format"] != FORMAT:
         raise ValueError("it is no checkpoint")

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.backend.ranks import ALONE
+from tnsp_gpu.job.cautions import cautions_of_steps
+from tnsp_gpu.job.cautions.dynamics import energy_drift
 from tnsp_gpu.job.checkpoint import Checkpoint
 from tnsp_gpu.job.crew import Crew
 from tnsp_gpu.job.loading import put_together, taken_apart
@@ -100,6 +102,8 @@ class Course:
         with self._signals.held():
             self._save(is_last=True)
             result = self._result(self._place)
+            found = cautions_of_steps(self._plan.problem, self._place.finished)
+            result["cautions"] = [*self._plan.cautions, *found]
             if self._output is not None:
                 self._output.finish(result)
         return result
@@ -131,6 +135,8 @@ class Course:
                     self._pause()
         record = {"method": step.method, "seconds": time.perf_counter() - started}
         finished = [*finished, record | advance.record()]
+        if "contraction" in finished[-1]:
+            finished[-1]["energy_drift"] = energy_drift(self._plan.problem.steps, finished)
         if advance.state is None:
             self._place, self._is_saved = _Place(finished, current), False
         else:

@@ -14,19 +14,29 @@ from tnsp_gpu.job.schema import (
     Tebd,
     Thermal,
     blaming,
+    in_real_time,
 )
 from tnsp_gpu.networks import State
 from tnsp_gpu.physics import Lattice, Model
+from tnsp_gpu.physics.product_states import is_frustrated, mean_field_energy
+from tnsp_gpu.physics.symmetries import ANY_ANGLE, is_invariant
 from tnsp_gpu.physics.trotter import Schedule
 from tnsp_gpu.spelling import suggestion
 from tnsp_gpu.tensor import DTypeError
 from tnsp_gpu.tensor.dtypes import complex_dtype, resolve_dtype
 
+TRIANGLE_LATTICES = ("triangular", "kagome")
 _STATE_DTYPES = ("float32", "float64", "complex64", "complex128")
 _SWEEPS = 100
-_CHAIN_SWEEPS = 500  # a gapless chain cools slowly
+_RESTARTS = 2
+_SEARCH_BOND_DIM, _SEARCH_CHAIN_BOND_DIM = 2, 16
+_SEARCH_SWEEPS = 1000
+_CHAIN_SWEEPS = 3000  # a gapless chain cools slowly
+_SEARCH_TOLERANCE, _TOLERANCE = 1e-4, 1e-6
+_ROUGH_TOLERANCE = 1e-5  # above the rounding of single precision
+_SAMPLE_SITES = 108
 # In units of the inverse of the model's energy scale.
-_GROWTH_TAU, _THERMAL_TAU = 0.1, 0.05
+_SEARCH_TAU, _THERMAL_TAU = 0.1, 0.05
 _FINAL_TAUS = (0.1, 0.03, 0.01)
 _SHORT_TAU, SHORT_TIME = 0.02, 1.2
 
@@ -42,25 +52,68 @@ def default_steps(
         if loaded is None:
             raise JobError("state needs the key 'bond_dim'")
         return [Measure()]
-    if state.ansatz not in ("peps", "pess"):
-        return [Tebd(sweeps=_CHAIN_SWEEPS) if lattice.is_infinite else Dmrg(), Measure()]
-    if is_unstable(state, lattice, state.bond_dim) and state.init != "random":
-        return [
-            SimpleUpdate(tau=_scaled(_SHORT_TAU, model), sweeps=round(SHORT_TIME / _SHORT_TAU)),
-            Measure(),
-        ]
+    is_line = state.ansatz not in ("peps", "pess")
+    if is_line and not lattice.is_infinite:
+        return [Dmrg(), Measure()]
+
+    if is_unstable(state, lattice, model, state.bond_dim):
+        sweeps = round(SHORT_TIME / _SHORT_TAU)
+        short = SimpleUpdate(tau=scaled(_SHORT_TAU, model), sweeps=sweeps, tolerance=_TOLERANCE)
+        return [replace(short, restarts=int(state.init not in ("product", None))), Measure()]
+    search = search_step(state, lattice, model)
+    steps: list[Step] = [replace(search, restarts=_RESTARTS)] if loaded is None else []
+    smallest = size = (search.bond_dim or 1) if loaded is None else loaded.bond_dim
     # Bonds grow in stages: at full size from the start they can fill up with useless loops.
-    steps: list[Step] = []
-    size = 2 if loaded is None else loaded.bond_dim + 1
-    while size < state.bond_dim and state.init != "random":
-        steps.append(SimpleUpdate(tau=_scaled(_GROWTH_TAU, model), bond_dim=size))
-        size += max(size // 3, 1)
-    return [*steps, SimpleUpdate(), Measure()]
+    while is_planar(state, lattice) and (size := size + max(size // 3, 1)) < state.bond_dim:
+        steps.append(replace(search, bond_dim=size))
+    tolerance = _TOLERANCE if np.finfo(_dtype_name(state, loaded)).bits == 64 else _ROUGH_TOLERANCE
+    sweeps = _SEARCH_SWEEPS if is_planar(state, lattice) else _CHAIN_SWEEPS
+    last = type(search)(sweeps=sweeps, tolerance=tolerance)
+    if has_frustrated_triangles(state, lattice, model):
+        # Trotter's error makes 120° order precess for ever, at a rate that grows with the step.
+        steps += [replace(search, bond_dim=state.bond_dim)] * (state.bond_dim > smallest)
+        taus = [scaled(tau, model) for tau in _FINAL_TAUS[1:]]
+        last = replace(last, tau=taus, tolerance=_ROUGH_TOLERANCE)
+    return [*steps, last, Measure()]
 
 
-def is_unstable(state: StateTable, lattice: Lattice, bond_dim: int) -> bool:
+def search_step(state: StateTable, lattice: Lattice, model: Model) -> SimpleUpdate | Tebd:
+    """A quick evolution with small bonds, which finds the phase that a start leads to."""
+    small = _SEARCH_BOND_DIM if is_planar(state, lattice) else _SEARCH_CHAIN_BOND_DIM
+    return (SimpleUpdate if state.ansatz in ("peps", "pess") else Tebd)(
+        tau=scaled(_SEARCH_TAU, model),
+        sweeps=_SEARCH_SWEEPS,
+        tolerance=_SEARCH_TOLERANCE,
+        bond_dim=min(small, state.bond_dim or 1),
+    )
+
+
+def is_planar(state: StateTable, lattice: Lattice) -> bool:
+    """Whether the network extends in two dimensions."""
+    return state.ansatz in ("peps", "pess") and max(map(len, lattice.ends)) > 2
+
+
+def has_frustrated_triangles(state: StateTable, lattice: Lattice, model: Model) -> bool:
+    has_triangles = lattice.kind in TRIANGLE_LATTICES and is_planar(state, lattice)
+    return has_triangles and is_frustrated(lattice.kind, model)
+
+
+def is_unstable(state: StateTable, lattice: Lattice, model: Model, bond_dim: int) -> bool:
     """Around a triangle of bonds, two routes lead to the same state, and the weights see one."""
-    return state.ansatz == "peps" and lattice.kind in ("triangular", "kagome") and bond_dim > 2
+    is_large = state.ansatz == "peps" and bond_dim > 2
+    return is_large and has_frustrated_triangles(state, lattice, model)
+
+
+def order_is_complex(steps: list[Step], lattice: Lattice, model: Model) -> bool:
+    """Whether an evolution needs complex tensors to point the spins along y, as the model wants."""
+    if not (model.is_real and isinstance(steps[0], Evolution)):
+        return False
+    if is_invariant(model, "x", ANY_ANGLE) and is_invariant(model, "z", ANY_ANGLE):
+        return False
+    if lattice.site_count > _SAMPLE_SITES:
+        lattice = Lattice(lattice.kind, [6] * len(lattice.size), "infinite")
+    real, free = (mean_field_energy(lattice, model, real=real) for real in (True, False))
+    return free < real - 1e-4 * model.energy_scale
 
 
 def state_bond_dim(state: StateTable, steps: list[Step], loaded: State | None) -> int:
@@ -80,13 +133,24 @@ def state_dtype(state: StateTable, steps: list[Step], model: Model, loaded: Stat
     reason = None
     if loaded is not None and loaded.dtype.kind == "c":
         reason = "the stored state is complex"
-    elif any(isinstance(step, Evolution) and step.dt is not None for step in steps):
+    elif any(map(in_real_time, steps)):
         reason = "real time (dt) makes the state complex"
     elif not model.is_real and not all(isinstance(step, Measure) for step in steps):
         reason = "the Hamiltonian is complex"
+    name = _dtype_name(state, loaded)
     if state.dtype is None:
-        dtype = np.dtype(np.float64) if loaded is None else loaded.dtype
-        return (complex_dtype(dtype) if reason else dtype).name
+        return complex_dtype(np.dtype(name)).name if reason else name
+    if reason and not name.startswith("complex"):
+        raise JobError(
+            f"state.dtype is {name}, but {reason}; "
+            f"use {complex_dtype(np.dtype(name)).name}, or leave dtype out"
+        )
+    return name
+
+
+def _dtype_name(state: StateTable, loaded: State | None) -> str:
+    if state.dtype is None:
+        return "float64" if loaded is None else loaded.dtype.name
     try:
         name = resolve_dtype(state.dtype).name
     except DTypeError:
@@ -94,11 +158,6 @@ def state_dtype(state: StateTable, steps: list[Step], model: Model, loaded: Stat
     if name not in _STATE_DTYPES:
         raise JobError(
             f"unknown value {state.dtype!r} for state.dtype{suggestion(state.dtype, _STATE_DTYPES)}"
-        )
-    if reason and not name.startswith("complex"):
-        raise JobError(
-            f"state.dtype is {name}, but {reason}; "
-            f"use {complex_dtype(np.dtype(name)).name}, or leave dtype out"
         )
     return name
 
@@ -113,16 +172,18 @@ def filled_steps(steps: list[Step], bond_dim: int, model: Model) -> list[Step]:
             reached = int(np.ravel(step.bond_dim or 1)[-1])
         if isinstance(step, Evolution):
             if step.tau is None and step.dt is None:
-                step = replace(step, tau=[_scaled(tau, model) for tau in _FINAL_TAUS])
+                step = replace(step, tau=[scaled(tau, model) for tau in _FINAL_TAUS])
             sweeps = step.sweeps or _SWEEPS * (1 if step.tolerance is None else 100)
             step = replace(step, sweeps=sweeps)
             with blaming(f"step[{number}]"):
+                if step.restarts and step.tau is None:
+                    raise ValueError("restarts applies to imaginary time only")
                 Schedule.of(step.tau, step.dt, sweeps, step.order, step.tolerance)
         elif isinstance(step, Thermal):
-            step = replace(step, tau=step.tau or _scaled(_THERMAL_TAU, model))
+            step = replace(step, tau=step.tau or scaled(_THERMAL_TAU, model))
         filled.append(step)
     return filled
 
 
-def _scaled(tau: float, model: Model) -> float:
+def scaled(tau: float, model: Model) -> float:
     return float(f"{tau / model.energy_scale:.2g}")

@@ -8,6 +8,7 @@ import msgspec
 
 from tnsp_gpu.job.planning import Plan
 from tnsp_gpu.job.records import Record
+from tnsp_gpu.job.schema import Job
 
 # The interval changes no result, and a loaded state is known by its contents, wherever it lies.
 _FREE = ("checkpoint.interval", "state.load")
@@ -29,7 +30,8 @@ def identity_of(plan: Plan) -> Record:
 def differing_keys(stored: Record, identity: Record) -> list[str]:
     """Those that keep the job from going on with the stored work. It may have more steps."""
     free = {*_FREE, *(set(stored["automatic"]) & set(identity["automatic"]))}
-    old, new = dict(stored["job"]), dict(identity["job"])
+    # A key that the stored job lacks came with a later release, and so has its default.
+    old, new = msgspec.to_builtins(msgspec.convert(stored["job"], Job)), dict(identity["job"])
     old_steps, new_steps = old.pop("step"), new.pop("step")
     keys = list(_differences(old, new, ""))
     for number, step in enumerate(old_steps):
@@ -42,7 +44,6 @@ def differing_keys(stored: Record, identity: Record) -> list[str]:
 def _differences(old: object, new: object, place: str) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         tags = [tag for tag in ("name", "method") if old.get(tag) != new.get(tag)]
-        # A key that the stored job lacks came with a later release.
         for key in tags or old:
             yield from _differences(old[key], new.get(key), f"{place}.{key}".lstrip("."))
     elif old != new and old != [new] and [old] != new:

@@ -51,6 +51,12 @@ class Measuring(NamedTuple):
     sweeps: int | None = None
     """If their number is known."""
 
+    def of(self, state: State) -> Measurement:
+        """The last measurement, with no checkpoints and on this rank alone."""
+        [last] = deque(self.records(state, ALONE, None), maxlen=1)
+        assert isinstance(last, Measurement)
+        return last
+
 
 def measure(
     state: State,
@@ -89,9 +95,7 @@ def measure(
         measuring = plan_line(
             *subject, model, table, memory + sum(n.data.nbytes for n in state.nodes)
         )
-    [last] = deque(measuring.records(state, ALONE, None), maxlen=1)
-    assert isinstance(last, Measurement)
-    return last
+    return measuring.of(state)
 
 
 def plan_line(

@@ -3,12 +3,18 @@
 import json
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
 from tnsp_gpu.files import remove_scratch_files, replacing
-from tnsp_gpu.job.checkpoint import Checkpoint, DamagedError, read_checkpoint, write_checkpoint
+from tnsp_gpu.job.checkpoint import (
+    Checkpoint,
+    DamagedError,
+    read_checkpoint,
+    read_result,
+    write_checkpoint,
+)
 from tnsp_gpu.job.identity import differing_keys
 from tnsp_gpu.job.loading import load, taken_apart
 from tnsp_gpu.job.locking import locked
@@ -18,6 +24,7 @@ from tnsp_gpu.networks import State, StateFileError
 
 _SHOWN_KEYS = 8
 _STATE, _START = "state.h5", "state.start.h5"
+_RESULT, _CHECKPOINTS = "result.json", ("checkpoint.zip", "checkpoint.previous.zip")
 
 
 class Output:
@@ -29,9 +36,9 @@ class Output:
 
     def __init__(self, folder: Path, identity: Record, warn: Callable[[str], None]) -> None:
         self._folder, self._identity, self._warn = folder, identity, warn
-        self._result, self._progress = folder / "result.json", folder / "progress.json"
+        self._result, self._progress = folder / _RESULT, folder / "progress.json"
         self._state, self._start = folder / _STATE, folder / _START
-        self._checkpoints = (folder / "checkpoint.zip", folder / "checkpoint.previous.zip")
+        self._checkpoints = [folder / name for name in _CHECKPOINTS]
 
     def finished_result(self) -> Record | None:
         """The result of the whole job, if it is there. This needs no right to write."""
@@ -152,6 +159,17 @@ class Output:
 
     def _refusal(self, what: str) -> JobError:
         return JobError(f"{self._folder} holds {what}; choose another --out, or give --overwrite")
+
+
+def stored_result(folder: Path) -> Record | None:
+    """The latest result in the folder that can be read, finished or not, of whichever job."""
+    for name in _CHECKPOINTS:
+        with suppress(DamagedError):
+            return read_result(folder / name)
+    with suppress(OSError, ValueError, RecursionError):
+        result: Record = json.loads((folder / _RESULT).read_text(encoding="utf-8"))
+        return result
+    return None
 
 
 def kept_start(loaded: Path, folder: Path) -> Path | None:

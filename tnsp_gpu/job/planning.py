@@ -9,7 +9,7 @@ from tnsp_gpu.backend import DeviceChoice, OutOfMemoryError, choose_device, get_
 from tnsp_gpu.backend.devices import ranks_per_device
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.job import schema
-from tnsp_gpu.job.cautions import find_cautions
+from tnsp_gpu.job.cautions.planned import cautions_of_plan
 from tnsp_gpu.job.methods import plan_step
 from tnsp_gpu.job.methods.base import PlannedStep, Setting, listed
 from tnsp_gpu.job.problem import LINE_ANSATZE, Problem
@@ -46,6 +46,7 @@ class Plan:
     def automatic(self) -> list[str]:
         """The keys whose values follow from the free memory, or from steps that come later."""
         keys = ["state.dtype"] if self.problem.has_automatic_dtype else []
+        keys += ["step"] * self.problem.has_automatic_steps
         for number, (given, step) in enumerate(zip(self.problem.steps, self.steps, strict=True)):
             if isinstance(given, schema.Measure):
                 chosen = asdict(step.table)
@@ -94,9 +95,9 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
 
     outlook, steps, peaks = problem.start, [], []
     for number, table in enumerate(problem.steps):
-        budget, seed = _Budget(base), (problem.job.state.seed, number)
+        budget = _Budget(base)
         room = Room.of(backend, budget.for_arrays(shared), ranks)
-        setting = Setting(problem, outlook, seed, backend.device, budget.for_arrays(own), room)
+        setting = Setting(problem, outlook, number, backend.device, budget.for_arrays(own), room)
         try:
             with schema.blaming(f"step[{number}]"):
                 step = plan_step(table, setting)
@@ -113,7 +114,7 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
         outlook, base = step.after, base + step.kept_bytes
         steps.append(step)
         peaks.append(budget.peak(step.cost.peak_bytes) + step.kept_bytes)
-    return Plan(problem, device, steps, peaks, own, find_cautions(problem, steps))
+    return Plan(problem, device, steps, peaks, own, cautions_of_plan(problem, steps))
 
 
 class _Budget(NamedTuple):

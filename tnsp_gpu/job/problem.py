@@ -11,6 +11,7 @@ from msgspec.structs import asdict, replace
 from tnsp_gpu.backend import DType
 from tnsp_gpu.job import defaults
 from tnsp_gpu.job.loading import ANSATZ_CLASSES, load
+from tnsp_gpu.job.measuring import line_bytes
 from tnsp_gpu.job.schema import Custom, Heisenberg, Ising, Job, JobError, Measure, Step, blaming
 from tnsp_gpu.mps import LineState, PurifiedMPS
 from tnsp_gpu.mps.state import lattice_objection
@@ -63,7 +64,8 @@ class Problem:
     interval: float | None
     """The seconds between checkpoints, if the job sets them."""
     has_automatic_dtype: bool
-    has_enlarged_cell: bool = False
+    has_automatic_steps: bool
+    has_enlarged_cell: bool
 
     @property
     def steps(self) -> list[Step]:
@@ -94,6 +96,25 @@ class Problem:
         assert isinstance(self.loaded, NetworkState)
         return shape_with_symmetries(self.loaded.astype(self.dtype))
 
+    def state_bytes(self, outlook: Outlook) -> int:
+        if outlook.ansatz in LINE_ANSATZE:
+            return line_bytes(
+                outlook.ansatz, self.lattice, self.model, outlook.bond_dim, self.dtype
+            )
+        return self.shape(outlook).state_bytes
+
+    @cached_property
+    def best_product_state(self) -> product_states.Vectors:
+        is_real, seed = self.dtype.kind == "f", self.job.state.seed
+        vectors = product_states.best_product_state(
+            self.lattice, self.model, real=is_real, seed=seed
+        )
+        return vectors if is_real else vectors.astype(complex)
+
+    def product_state(self, vectors: product_states.Vectors, device: str) -> State:
+        ansatz = ANSATZ_CLASSES[self.start.ansatz]
+        return ansatz.product(self.lattice, vectors, dtype=self.dtype, device=device)
+
     def initial_state(self, device: str) -> State:
         table, lattice, model, dtype = self.job.state, self.lattice, self.model, self.dtype
         if self.loaded is not None:
@@ -110,15 +131,10 @@ class Problem:
                 device=device,
                 seed=table.seed,
             )
-        if table.init == "neel":
-            vectors = product_states.neel(lattice, model.spin)
-        elif table.init == "up":
-            vectors = product_states.polarised(lattice, model.spin)
-        else:
-            vectors = product_states.best_product_state(
-                lattice, model, real=dtype.kind == "f", seed=table.seed
-            )
-        return ansatz.product(lattice, vectors, dtype=dtype, device=device)
+        if table.init == "product":
+            return self.product_state(self.best_product_state, device)
+        ordered = product_states.neel if table.init == "neel" else product_states.polarised
+        return self.product_state(ordered(lattice, model.spin), device)
 
 
 def define(job: Job, folder: Path) -> Problem:
@@ -154,9 +170,11 @@ def define(job: Job, folder: Path) -> Problem:
 
     given = job.step or defaults.default_steps(state, lattice, model, loaded)
     bond_dim = defaults.state_bond_dim(state, given, loaded)
-    state = replace(
-        state, bond_dim=bond_dim, dtype=defaults.state_dtype(state, given, model, loaded)
-    )
+    dtype = defaults.state_dtype(state, given, model, loaded)
+    is_free = not job.step and state.dtype is None and loaded is None
+    if is_free and defaults.order_is_complex(given, lattice, model):
+        dtype = "complex128"
+    state = replace(state, bond_dim=bond_dim, dtype=dtype)
     steps = defaults.filled_steps(given, bond_dim, model)
     with blaming("checkpoint.interval"):
         is_automatic = str(job.checkpoint.interval).lower() == "auto"
@@ -165,9 +183,8 @@ def define(job: Job, folder: Path) -> Problem:
         lattice.boundary[0] if isinstance(job.lattice.boundary, str) else list(lattice.boundary)
     )
     filled = Job(replace(job.lattice, boundary=boundary), job.model, state, steps, job.checkpoint)
-    return Problem(
-        filled, lattice, model, loaded, interval, job.state.dtype is None, lattice != asked
-    )
+    automatic = job.state.dtype is None, not job.step, lattice != asked
+    return Problem(filled, lattice, model, loaded, interval, *automatic)
 
 
 def _evolves(job: Job) -> bool:

@@ -19,6 +19,7 @@ _MEASUREMENT_KEYS = (
     "energy_per_site",
     "energy",
     "energy_error",
+    "energy_drift",
     "contraction",
     "estimate",
     "chi",

@@ -16,11 +16,12 @@ from tnsp_gpu.job.course import Course
 from tnsp_gpu.job.crew import Crew
 from tnsp_gpu.job.identity import identity_of
 from tnsp_gpu.job.options import Options, applied
-from tnsp_gpu.job.output import Output, kept_start
+from tnsp_gpu.job.output import Output, kept_start, stored_result
 from tnsp_gpu.job.planning import Plan, make_plan, pick_device
 from tnsp_gpu.job.problem import define
 from tnsp_gpu.job.progress import Progress
 from tnsp_gpu.job.reading import apply_settings, read_tables
+from tnsp_gpu.job.recorded import with_recorded_steps
 from tnsp_gpu.job.records import Record
 from tnsp_gpu.job.stopping import STOPPED, Signals, Stopped
 from tnsp_gpu.networks.statefile import PathLike
@@ -82,6 +83,8 @@ def planned(
         start = kept_start(home / Path(given.state.load).expanduser(), resumed)
         given = replace(given, state=replace(given.state, load=str(start or given.state.load)))
     problem = define(given, home)
+    if problem.has_automatic_steps and resumed is not None and (stored := stored_result(resumed)):
+        problem = with_recorded_steps(problem, stored)
     choice = pick_device(problem, options.device)
     with applied(options, get_backend(choice.device)):
         yield make_plan(problem, choice, options.device, ranks)

@@ -78,6 +78,7 @@ class Evolution(Struct, frozen=True):
     tolerance: Positive | None = None
     order: Literal[1, 2] = 2
     bond_dim: Count | None = None
+    restarts: Annotated[int, Meta(ge=0, le=1000)] = 0
 
 
 class SimpleUpdate(Evolution, frozen=True, tag_field="method", tag="simple_update"):
@@ -126,6 +127,14 @@ Step = SimpleUpdate | Tebd | Thermal | Dmrg | Gradient | Measure
 
 def method_of(step: Step) -> str:
     return str(step.__struct_config__.tag)
+
+
+def in_real_time(step: Step) -> bool:
+    return isinstance(step, Evolution) and step.dt is not None
+
+
+def seeks_ground_state(step: Step) -> bool:
+    return isinstance(step, Evolution | Dmrg | Gradient) and not in_real_time(step)
 
 
 class CheckpointTable(Struct, frozen=True):

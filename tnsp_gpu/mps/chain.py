@@ -19,7 +19,7 @@ from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, svd
 from tnsp_gpu.tensor.basis import column_basis
 from tnsp_gpu.tensor.decompositions import gram_modes
-from tnsp_gpu.tensor.dtypes import epsilon, real_dtype
+from tnsp_gpu.tensor.dtypes import epsilon, real_dtype, underflow
 
 LARGEST_SVD = 32  # a GPU decomposes larger matrices one by one, unless they are Hermitian
 _SMALLEST_BATCH = 8  # threads share a batch, one matrix each
@@ -94,7 +94,7 @@ class Chain:
         widths = _widths(spectra, noise, bond_dim)
         squares, is_kept = spectra**2, np.arange(spectra.shape[1]) < widths[:, None]
         norms = np.sqrt((squares * is_kept).sum(1))
-        if not norms.all():
+        if not (norms > underflow(values.dtype)).all():
             raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
         shares = ((squares * ~is_kept).sum(1) + unseen) / (squares.sum(1) + unseen)
         self.log_scale += float(np.log(norms).sum())

@@ -6,9 +6,12 @@ Jiang, Weng and Xiang, PRL 101, 090603. The method is exact on a tree when nothi
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from math import isfinite
+from math import isfinite, nan
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from tnsp_gpu.backend import NonFiniteError
 from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.peps.bond_layer import BondLayer, SiteLayer, bond_layers_cost
@@ -175,13 +178,18 @@ def _evolve(
         gates = {(number, z): layers[number].gates(z) for number, z in splitting}
         while place.stage == stage:
             norms, dropped = [], []
-            for number, z in splitting:
-                layer_gates, removed = gates[number, z]
-                stack, divided, cut_off = layers[number].apply(stack, layer_gates, bond_dim)
-                norms.append(divided)
-                dropped.append(cut_off)
-                log_scale += removed
-            log_scale += concatenate(norms, "bond").log().sum()
+            # A long step can take every amplitude of a gate's image below the smallest float.
+            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+                try:
+                    for number, z in splitting:
+                        layer_gates, removed = gates[number, z]
+                        stack, divided, cut_off = layers[number].apply(stack, layer_gates, bond_dim)
+                        norms.append(divided)
+                        dropped.append(cut_off)
+                        log_scale += removed
+                    log_scale += concatenate(norms, "bond").log().sum()
+                except NonFiniteError:
+                    log_scale = nan
             if not isfinite(log_scale):
                 raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
             stack = stack.narrowed(bond_dim)

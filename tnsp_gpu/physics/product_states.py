@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.physics.lattice import Lattice
-from tnsp_gpu.physics.models import Model
+from tnsp_gpu.physics.models import Model, Term
 from tnsp_gpu.physics.operators import Matrix, spin_operator
 
 Vectors = NDArray[Any]
 
+_PERIODS = (2, 3, 4, 6)
 _MAX_ITERATIONS = 200
 _SEARCH_BUDGET = 50_000  # site updates for one start
 
@@ -34,20 +36,62 @@ def best_product_state(lattice: Lattice, model: Model, *, real: bool, seed: int 
     return _lowest(lattice, model, real, seed)[0]
 
 
-def mean_field_energy(lattice: Lattice, model: Model) -> float:
+def with_noise(vectors: Vectors, noise: float, seed: Sequence[int]) -> Vectors:
+    """Each site gets a random vector of about the length `noise` added."""
+    added = _gaussian(np.random.default_rng(seed), vectors.shape, vectors.dtype.kind != "c")
+    noisy: Vectors = vectors + noise / vectors.shape[1] ** 0.5 * added
+    noisy /= np.linalg.norm(noisy, axis=1, keepdims=True)
+    return noisy
+
+
+@lru_cache(maxsize=8)
+def mean_field_energy(lattice: Lattice, model: Model, *, real: bool = False) -> float:
     """The energy per site of the best product state."""
-    return _lowest(lattice, model, real=False, seed=0)[1] / lattice.site_count
+    return _lowest(lattice, model, real, seed=0)[1] / lattice.site_count
+
+
+def best_cell(lattice: Lattice, model: Model) -> tuple[float, list[int]]:
+    """Of an infinite lattice's own unit cell and a few others, that with the lowest product state.
+
+    It gives the energy per site and the size. Of equally good cells it takes the first.
+    """
+    lowest, best = mean_field_energy(lattice, model), list(lattice.size)
+    for period in _PERIODS:
+        if any(length % period for length in lattice.size):
+            size = [period] * len(lattice.size)
+            energy = mean_field_energy(Lattice(lattice.kind, size, "infinite"), model)
+            if energy < lowest - 1e-4 * model.energy_scale:
+                lowest, best = energy, size
+    return lowest, best
+
+
+@lru_cache(maxsize=8)
+def is_frustrated(kind: str, model: Model) -> bool:
+    """Whether no product state on a lattice of triangles is the best one for each of its bonds."""
+    bulk = Lattice(kind, [3, 3], "infinite")
+    chains = len(bulk.ends[0]) / 2  # that cross at each site
+    couplings = [term for term in model.terms if len(term.operators) == 2 and term.range == 1]
+    near, alone = (
+        Model([*couplings, Term((model.site_operator / share,))], model.spin)
+        for share in (1, chains)
+    )
+    unfrustrated = chains * mean_field_energy(Lattice("chain", [2], "infinite"), alone)
+    return mean_field_energy(bulk, near) > unfrustrated + 1e-4 * model.energy_scale
+
+
+def _gaussian(generator: "np.random.Generator", shape: Sequence[int], real: bool) -> Vectors:
+    values = generator.standard_normal(shape)
+    return values if real else values + 1j * generator.standard_normal(shape)
 
 
 def _lowest(lattice: Lattice, model: Model, real: bool, seed: int) -> tuple[Vectors, float]:
-    field = _MeanField(lattice, model, real)
-    margin = 1e-9 * model.energy_scale * lattice.site_count
+    field, margin = _MeanField(lattice, model._reduced, real), 1e-9 * lattice.site_count
     best, lowest = polarised(lattice, model.spin), np.inf
     for start in _starts(lattice, model, real, np.random.default_rng(seed)):
         vectors, energy = field.relax(start, margin / 100)
         if energy < lowest - margin:
             best, lowest = vectors, energy
-    return best, lowest
+    return best, lowest * model.energy_scale + model._constant(lattice)
 
 
 def _starts(
@@ -61,15 +105,11 @@ def _starts(
     ordered = [_tilted(pattern, model.spin) for pattern in patterns]
     yield from ordered
 
-    def noise(*shape: int) -> Vectors:
-        values = generator.standard_normal(shape)
-        return values if real else values + 1j * generator.standard_normal(shape)
-
     # Order along an axis may be a saddle point, as in a field. Turn it as a whole.
-    turn = np.linalg.qr(noise(model.dimension, model.dimension))[0]
+    turn = np.linalg.qr(_gaussian(generator, [model.dimension] * 2, real))[0]
     yield from (vectors @ turn for vectors in ordered)
     for _ in range(4 if len(rows) * _MAX_ITERATIONS <= _SEARCH_BUDGET else 0):
-        vectors = noise(len(rows), model.dimension)
+        vectors = _gaussian(generator, (len(rows), model.dimension), real)
         yield vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 

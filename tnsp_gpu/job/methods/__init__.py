@@ -1,7 +1,7 @@
 """The methods of a step. Each turns its table into a `PlannedStep`."""
 
 from tnsp_gpu.job import schema
-from tnsp_gpu.job.methods import chains, gradient, measure, update
+from tnsp_gpu.job.methods import chains, evolution, gradient, measure
 from tnsp_gpu.job.methods.base import PlannedStep, Setting
 from tnsp_gpu.job.problem import LINE_ANSATZE
 
@@ -14,8 +14,8 @@ def plan_step(table: schema.Step, setting: Setting) -> PlannedStep:
             return measure.plan(table, setting)
         case schema.Gradient():
             return gradient.plan(table, setting)
-        case schema.SimpleUpdate() if not is_line:
-            return update.plan(table, setting)
+        case schema.SimpleUpdate():
+            return evolution.plan(table, setting)
         case _ if not is_line:
             other = ", or use simple_update" if isinstance(table, schema.Tebd) else ""
             raise ValueError(
@@ -27,4 +27,4 @@ def plan_step(table: schema.Step, setting: Setting) -> PlannedStep:
         case schema.Thermal():
             return chains.plan_thermal(table, setting)
         case _:
-            return chains.plan_tebd(table, setting)
+            return evolution.plan(table, setting)

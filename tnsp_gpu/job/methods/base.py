@@ -18,7 +18,7 @@ _SHOWN = {
     "beta": "beta {:g}",
     "bond_dim": "D {}",
     "chi": "chi {}",
-    "energy_per_site": "energy {:.8f}",
+    "energy_per_site": "energy {:.9g}",
     "energy_error": "error {:.1e}",
     "change": "change {:.1e}",
 }
@@ -27,12 +27,17 @@ _SHOWN = {
 class Setting(NamedTuple):
     problem: Problem
     before: Outlook
-    seed: tuple[int, ...]
+    number: int
+    """Of the step, from 0."""
     device: str
     memory: int
     """What the step's arrays may take, the state included."""
     room: Room
     """The same for each rank, in a step that they share."""
+
+    @property
+    def seed(self) -> tuple[int, ...]:
+        return self.problem.job.state.seed, self.number
 
 
 class Advance(NamedTuple):

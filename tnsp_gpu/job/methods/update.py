@@ -1,18 +1,23 @@
 """A `simple_update` step on a PEPS or PESS."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 from tnsp_gpu.backend.ranks import Ranks
+from tnsp_gpu.job.measuring import Measuring, plan_peps
 from tnsp_gpu.job.methods import base
 from tnsp_gpu.job.methods.base import Advance, PlannedStep, Resume, Setting
 from tnsp_gpu.job.records import Record
-from tnsp_gpu.job.schema import Evolution, SimpleUpdate
+from tnsp_gpu.job.schema import Evolution, Measure, SimpleUpdate
 from tnsp_gpu.mps import TEBDSweep
-from tnsp_gpu.networks import Cost
+from tnsp_gpu.networks import Cost, TooLargeError
 from tnsp_gpu.peps.evolution import Sweep, simple_update, update_cost
+from tnsp_gpu.peps.stack import held_bytes
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Model
+
+_LOCAL = Measure("local", sweeps=3, tolerance=1e-4)  # the update leaves its weights nearly settled
 
 
 def plan(table: SimpleUpdate, setting: Setting) -> PlannedStep:
@@ -23,12 +28,21 @@ def plan(table: SimpleUpdate, setting: Setting) -> PlannedStep:
     peak += problem.shape(before).state_bytes
     title, sweeps = f"simple update at D = {after.bond_dim}", most_sweeps(table)
     base.require_room(title, peak, setting)
+    cost, local = Cost(flops * sweeps, peak), None
+    if table.tau is not None and after.sector is None:
+        # The last sweep is still held for a checkpoint, with its state and the step's start.
+        shape = problem.shape(after)
+        held = held_bytes(shape) + problem.shape(before).state_bytes
+        with suppress(TooLargeError):
+            memory = setting.memory - held
+            local = plan_peps(shape, problem.model, _LOCAL, memory, setting.room, setting.seed)
+            cost = Cost(cost.flops + local.cost.flops, max(peak, local.cost.peak_bytes + held))
     return PlannedStep(
         table,
         title,
-        Cost(flops * sweeps, peak),
+        cost,
         after,
-        partial(_work, table, problem.model),
+        partial(_work, table, problem.model, local),
         sweeps if table.tolerance is None else None,
         kept_bytes=base.history_bytes(sweeps),
     )
@@ -48,8 +62,16 @@ def evolution_row(table: Evolution, sweep: Sweep | TEBDSweep) -> Record:
 
 
 def _work(
-    table: SimpleUpdate, model: Model, state: NetworkState, _: Ranks, resume: Resume | None
+    table: SimpleUpdate,
+    model: Model,
+    local: Measuring | None,
+    state: NetworkState,
+    _: Ranks,
+    resume: Resume | None,
 ) -> Iterator[Advance]:
+    def conclude(end: NetworkState) -> Record:
+        return {} if local is None else {"local_energy_per_site": local.of(end).energy_per_site}
+
     sweeps = simple_update(
         state,
         model,
@@ -61,4 +83,5 @@ def _work(
         tolerance=table.tolerance,
         resume=resume and resume.snapshot,
     )
-    return base.followed(sweeps, partial(evolution_row, table), state, resume and resume.record)
+    row = partial(evolution_row, table)
+    return base.followed(sweeps, row, state, resume and resume.record, conclude)

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from tnsp_gpu.job.defaults import SHORT_TIME, is_unstable
+from tnsp_gpu.job.defaults import SHORT_TIME, is_planar, is_unstable
 from tnsp_gpu.job.methods.base import PlannedStep
 from tnsp_gpu.job.problem import Problem
 from tnsp_gpu.job.schema import Evolution, Gradient, Measure, SimpleUpdate
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.physics.product_states import mean_field_energy
+from tnsp_gpu.physics.product_states import best_cell, mean_field_energy
 
 _USED_KEYS = {
     "boundary_mps": ("chi",),
@@ -19,10 +19,10 @@ _USED_KEYS = {
 }
 _OPTIONAL_KEYS = ("chi", "sweeps", "tolerance", "samples")
 _FEW_SAMPLES = 100
-_BETTER_CELL = 0.02  # per site, in units of the model's energy scale
+_BETTER_CELL = 0.005  # per site, in units of the model's energy scale
 
 
-def find_cautions(problem: Problem, steps: Sequence[PlannedStep]) -> list[str]:
+def cautions_of_plan(problem: Problem, steps: Sequence[PlannedStep]) -> list[str]:
     cautions = [*_about_the_cell(problem), *_about_the_start(problem), *_about_triangles(problem)]
     for number, (step, planned) in enumerate(zip(problem.steps, steps, strict=True)):
         found: Iterable[str] = ()
@@ -41,19 +41,13 @@ def _about_the_cell(problem: Problem) -> Iterator[str]:
     if problem.has_enlarged_cell:
         yield f"the unit cell is repeated to size = {list(lattice.size)}, so that a gate fits in it"
     cools = any(isinstance(step, Evolution) and step.tau for step in problem.steps)
-    if not (lattice.is_infinite and cools):
-        return
-    others = [[n] * len(lattice.size) for n in (2, 3) if any(length % n for length in lattice.size)]
-    if others:
-        energies = [
-            mean_field_energy(Lattice(lattice.kind, size, "infinite"), model) for size in others
-        ]
-        own, lowest = mean_field_energy(lattice, model), min(energies)
+    # The bonds of a chain can hold any period.
+    if lattice.is_infinite and cools and is_planar(problem.job.state, lattice):
+        own, (lowest, size) = mean_field_energy(lattice, model), best_cell(lattice, model)
         if lowest < own - _BETTER_CELL * model.energy_scale:
             yield (
                 f"the unit cell {list(lattice.size)} cannot hold this model's order: its best "
-                f"product state has {own:.4g} per site, and with size = "
-                f"{others[energies.index(lowest)]} it has {lowest:.4g}"
+                f"product state has {own:.4g} per site, and with {size = } it has {lowest:.4g}"
             )
 
 
@@ -70,7 +64,7 @@ def _about_triangles(problem: Problem) -> Iterator[str]:
         for step in problem.steps
         if isinstance(step, SimpleUpdate)
         and step.tau is not None
-        and is_unstable(problem.job.state, problem.lattice, step.bond_dim or 1)
+        and is_unstable(problem.job.state, problem.lattice, problem.model, step.bond_dim or 1)
     )
     advised = SHORT_TIME / problem.model.energy_scale
     if time > 2 * advised:

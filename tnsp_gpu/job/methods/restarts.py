@@ -1,0 +1,83 @@
+"""Imaginary time from several starts in turn.
+
+An evolution keeps every symmetry of its start, and stays near a local minimum. The other starts are
+the best product state, and copies of it with every spin turned at random, which have no symmetry.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from tnsp_gpu.backend.ranks import Ranks
+from tnsp_gpu.job.loading import put_together, taken_apart
+from tnsp_gpu.job.methods.base import Advance, Resume, Work
+from tnsp_gpu.job.records import Record
+from tnsp_gpu.networks import Snapshot, State
+
+
+class Start(NamedTuple):
+    name: str
+    state: Callable[[], State] | None
+    """None for the state that the step got."""
+    work: Work
+
+
+@dataclass(frozen=True)
+class Restarts:
+    """The `Work` that evolves each start, and keeps the result of lowest energy."""
+
+    starts: Sequence[Start]
+    energy_of: Callable[[Any, Record], float | None]
+    """Per site, from an evolution's last state and record. None if it cannot be told."""
+    margin: float
+    """By how much a later start must be lower to be kept. Infinite to keep the first."""
+
+    def __call__(self, state: State, ranks: Ranks, resume: Resume | None) -> Iterator[Advance]:
+        outcomes: list[Record] = []
+        kept, record = state, {}
+        if resume is not None and "restarts" in resume.snapshot.values:
+            values, tensors = resume.snapshot
+            outcomes, record, trial = values["restarts"]
+            parts = {key: tensors[f"trial.{key}"] for key in ("nodes", "weights")}
+            state = put_together(Snapshot(trial, parts), state.lattice).to(state.device)
+
+        for start in self.starts[len(outcomes) :]:
+            if start.state is not None and resume is None:
+                state = start.state()
+            for advance in start.work(state, ranks, resume):
+                if advance.snapshot is None:
+                    break
+                yield (
+                    _beside(advance, start.name, kept, [outcomes, record]) if outcomes else advance
+                )
+            assert advance.state is not None
+            end, found, resume = advance.state(), advance.record(), None
+            energy = self.energy_of(end, found)
+            is_kept = not outcomes or self._is_lower(energy, outcomes)
+            if is_kept:
+                kept, record = end, found
+                outcomes = [outcome | {"kept": False} for outcome in outcomes]
+            outcome = {"start": start.name, "energy_per_site": energy, "kept": is_kept}
+            outcomes = [*outcomes, outcome | {key: found[key] for key in ("bond_dim", "sweeps")}]
+        yield Advance("", lambda: kept, lambda: record | {"starts": outcomes}, None)
+
+    def _is_lower(self, energy: float | None, outcomes: list[Record]) -> bool:
+        [lowest] = (outcome["energy_per_site"] for outcome in outcomes if outcome["kept"])
+        return energy is not None and lowest is not None and energy < lowest - self.margin
+
+
+def _beside(advance: Advance, name: str, kept: State, earlier: list[Any]) -> Advance:
+    """The job's state stays the best so far, and the one on trial goes into the snapshot."""
+    snapshot = partial(_snapshot, advance, earlier)
+    return Advance(f"{name} start, {advance.status}", lambda: kept, advance.record, snapshot)
+
+
+def _snapshot(advance: Advance, earlier: list[Any]) -> Snapshot:
+    assert advance.snapshot is not None
+    assert advance.state is not None
+    (values, tensors), trial = advance.snapshot(), taken_apart(advance.state())
+    return Snapshot(
+        {**values, "restarts": [*earlier, trial.values]},
+        {**tensors, **{f"trial.{key}": group for key, group in trial.tensors.items()}},
+    )
