@@ -15,7 +15,6 @@ def _outside_any_batch_job(monkeypatch):
     for name in list(os.environ):
         if name.startswith(("SLURM_", "OMPI_", "MPI_")) or name.endswith("_NUM_THREADS"):
             monkeypatch.delenv(name)
-    monkeypatch.setattr(allocation.address_space, "headroom", list)
 
 
 def groups(folder, membership, files):

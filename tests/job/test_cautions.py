@@ -84,10 +84,10 @@ HEALTHY = {
     "dmrg": job(chain(12), 32),
     "tebd in the right sector": job(chain(8), 16, cool(sweeps=150), init="neel", h=0.2),
     "a gapped chain": job(CHAIN, 8, name="ising", h=0.7),
-    "dimers": job(CHAIN | {"size": [4]}, 8, cool(tau=0.1, sweeps=200), J2=0.5),
+    "dimers": job(CHAIN | {"size": [4]}, 8, cool(tau=0.1, sweeps=400), J2=0.5),
     "the plane": job(PLANE, 3),
     "a paramagnet": job(PLANE, 2, name="ising", h=4.5),
-    "a saturated torus": job(TORUS, 2, h=5, J2=0.2),
+    "a saturated torus": job(TORUS, 2, h=5),
     "saturated triangles": job({"kind": "triangular", "size": [2, 3]}, 3, h=6),
     "a quench": job(chain(8), 16, turn(0.05, 20), init="neel"),
     "a short quench on the plane": job(PLANE, 2, turn(0.01, 5), MEASURE, init="neel"),
@@ -132,7 +132,10 @@ def test_the_drift_is_counted_from_the_state_before_all_real_time(
     ansatz, between, tmp_path, device
 ):
     def run(*steps, out=None):
-        model, state = {"name": "heisenberg", "delta": 0.4, "h": 0.3}, {"init": "random", "dtype": "complex128"}
+        model, state = (
+            {"name": "heisenberg", "delta": 0.4, "h": 0.3},
+            {"init": "random", "dtype": "complex128"},
+        )
         given = small_job(model=model, state=state | {"ansatz": ansatz}, step=list(steps))
         return tn.run(given, out, device)
 

@@ -72,7 +72,8 @@ class Course:
         if checkpoint.snapshot is not None:
             record, snapshot = dict(result["steps"][-1]), checkpoint.snapshot
             if record.pop("title") == self._plan.steps[len(finished)].title:
-                own = None if record["method"] == "measure" else self._place.state
+                is_changed = record["method"] != "measure" and record["sweeps"]
+                own = self._place.state if is_changed else None
                 advance = Advance("", own, lambda: record, lambda: snapshot)
                 self._place = self._place._replace(advance=advance, seconds=record.pop("seconds"))
                 where = f"in step {len(finished) + 1}, after sweep {record['sweeps']}"
@@ -184,7 +185,10 @@ class Course:
     def _save_after(self, error: Exception) -> None:
         """A step that has left nothing, or a measurement that would fail again, may be changed."""
         advance = self._place.advance
-        if advance is None or (advance.state is None and isinstance(error, ArithmeticError)):
+        if advance is None or (
+            advance.state is None
+            and (isinstance(error, ArithmeticError) or not advance.record()["sweeps"])
+        ):
             self._place = _Place(*self._place[:2])
             job = self._identity["job"]
             self._identity["job"] = job | {"step": job["step"][: len(self._place.finished)]}

@@ -30,8 +30,6 @@ _STATE_DTYPES = ("float32", "float64", "complex64", "complex128")
 _SWEEPS = 100
 _RESTARTS = 2
 _SEARCH_BOND_DIM, _SEARCH_CHAIN_BOND_DIM = 2, 16
-_SEARCH_SWEEPS = 1000
-_CHAIN_SWEEPS = 3000  # a gapless chain cools slowly
 _SEARCH_TOLERANCE, _TOLERANCE = 1e-4, 1e-6
 _ROUGH_TOLERANCE = 1e-5  # above the rounding of single precision
 _SAMPLE_SITES = 108
@@ -67,8 +65,7 @@ def default_steps(
     while is_planar(state, lattice) and (size := size + max(size // 3, 1)) < state.bond_dim:
         steps.append(replace(search, bond_dim=size))
     tolerance = _TOLERANCE if np.finfo(_dtype_name(state, loaded)).bits == 64 else _ROUGH_TOLERANCE
-    sweeps = _SEARCH_SWEEPS if is_planar(state, lattice) else _CHAIN_SWEEPS
-    last = type(search)(sweeps=sweeps, tolerance=tolerance)
+    last = type(search)(sweeps=_most_sweeps(state, lattice), tolerance=tolerance)
     if has_frustrated_triangles(state, lattice, model):
         # Trotter's error makes 120° order precess for ever, at a rate that grows with the step.
         steps += [replace(search, bond_dim=state.bond_dim)] * (state.bond_dim > smallest)
@@ -82,10 +79,14 @@ def search_step(state: StateTable, lattice: Lattice, model: Model) -> SimpleUpda
     small = _SEARCH_BOND_DIM if is_planar(state, lattice) else _SEARCH_CHAIN_BOND_DIM
     return (SimpleUpdate if state.ansatz in ("peps", "pess") else Tebd)(
         tau=scaled(_SEARCH_TAU, model),
-        sweeps=_SEARCH_SWEEPS,
+        sweeps=_most_sweeps(state, lattice) // 3,
         tolerance=_SEARCH_TOLERANCE,
         bond_dim=min(small, state.bond_dim or 1),
     )
+
+
+def _most_sweeps(state: StateTable, lattice: Lattice) -> int:
+    return 1500 if is_planar(state, lattice) else 3000  # a gapless chain cools slowly
 
 
 def is_planar(state: StateTable, lattice: Lattice) -> bool:

@@ -7,8 +7,6 @@ from contextlib import suppress
 from math import ceil
 from pathlib import Path
 
-from tnsp_gpu.backend.cpu import address_space
-
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 # The files with a control group's limits and usage, and its statistic for reclaimable cache.
@@ -83,8 +81,7 @@ def cgroup_quotas(membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> Itera
 
 
 def cgroup_headroom(membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> Iterator[int]:
-    """The memory left under the process's own limits, and in each control group."""
-    yield from address_space.headroom()
+    """The memory left in each control group."""
     for folder, version in _control_groups("memory", membership, mount):
         limit_files, usage_file, cache_key = _MEMORY_FILES[version]
         try:

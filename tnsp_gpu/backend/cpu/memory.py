@@ -5,7 +5,7 @@ import time
 from functools import lru_cache
 from pathlib import Path
 
-from tnsp_gpu.backend.cpu import allocation
+from tnsp_gpu.backend.cpu import address_space, allocation
 
 
 def resident_memory() -> int:
@@ -35,6 +35,7 @@ def free_memory() -> int:
     import psutil
 
     rooms = [int(psutil.virtual_memory().available), *allocation.cgroup_headroom()]
+    rooms += address_space.headroom()
     if granted := allocation.slurm_memory():
         # Slurm may enforce this by polling, with no control group. The ranks hold about the same.
         rooms.append(max(granted - allocation.local_ranks() * resident_memory(), 0))

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from math import inf
 
 from msgspec import structs
 
@@ -54,7 +53,7 @@ def plan(table: SimpleUpdate | Tebd, setting: Setting) -> PlannedStep:
         sweeps = min(check.sweeps or 1, update.most_sweeps(table))
         check = structs.replace(check, sweeps=sweeps)
         with suppress(TooLargeError):
-            return _with_restarts(step, setting, check, ["noisy"], inf)
+            return _with_restarts(step, setting, check, ["noisy"], None)
     return step
 
 
@@ -81,7 +80,7 @@ def _with_restarts(
     setting: Setting,
     table: SimpleUpdate | Tebd,
     names: list[str],
-    margin: float,
+    margin: float | None,
 ) -> PlannedStep:
     """`step`, and then `table` from each of the starts of these `names`."""
     problem, before = setting.problem, setting.before
@@ -104,8 +103,8 @@ def _with_restarts(
         max(step.cost.peak_bytes, held + max(other.cost.peak_bytes, peak)),
     )
     energy_of = partial(_energy, ranking, other.after.bond_dim)
-    work = Restarts(starts, energy_of, margin * problem.model.energy_scale)
-    title = step.title + f", from {len(starts)} starts" * (margin < inf)
+    work = Restarts(starts, energy_of, margin and margin * problem.model.energy_scale)
+    title = step.title + f", from {len(starts)} starts" * (margin is not None)
     kept_bytes = step.kept_bytes + other.kept_bytes
     return replace(step, title=title, cost=cost, work=work, sweeps=None, kept_bytes=kept_bytes)
 

@@ -30,8 +30,8 @@ class Restarts:
     starts: Sequence[Start]
     energy_of: Callable[[Any, Record], float | None]
     """Per site, from an evolution's last state and record. None if it cannot be told."""
-    margin: float
-    """By how much a later start must be lower to be kept. Infinite to keep the first."""
+    margin: float | None
+    """By how much a later start must be lower to be kept. None to keep the first."""
 
     def __call__(self, state: State, ranks: Ranks, resume: Resume | None) -> Iterator[Advance]:
         outcomes: list[Record] = []
@@ -53,18 +53,21 @@ class Restarts:
                 )
             assert advance.state is not None
             end, found, resume = advance.state(), advance.record(), None
-            energy = self.energy_of(end, found)
-            is_kept = not outcomes or self._is_lower(energy, outcomes)
+            outcome = {"start": start.name, "energy_per_site": self.energy_of(end, found)}
+            outcome |= {key: found[key] for key in ("bond_dim", "sweeps", "converged")}
+            is_kept = all(self._is_better(outcome, other) for other in outcomes if other["kept"])
             if is_kept:
                 kept, record = end, found
-                outcomes = [outcome | {"kept": False} for outcome in outcomes]
-            outcome = {"start": start.name, "energy_per_site": energy, "kept": is_kept}
-            outcomes = [*outcomes, outcome | {key: found[key] for key in ("bond_dim", "sweeps")}]
+                outcomes = [other | {"kept": False} for other in outcomes]
+            outcomes = [*outcomes, outcome | {"kept": is_kept}]
         yield Advance("", lambda: kept, lambda: record | {"starts": outcomes}, None)
 
-    def _is_lower(self, energy: float | None, outcomes: list[Record]) -> bool:
-        [lowest] = (outcome["energy_per_site"] for outcome in outcomes if outcome["kept"])
-        return energy is not None and lowest is not None and energy < lowest - self.margin
+    def _is_better(self, new: Record, old: Record) -> bool:
+        """Of two that are as low, the earlier wins, unless only the later has settled."""
+        if self.margin is None:
+            return False
+        gain = float(old["energy_per_site"] - new["energy_per_site"])
+        return gain > (-self.margin if new["converged"] and not old["converged"] else self.margin)
 
 
 def _beside(advance: Advance, name: str, kept: State, earlier: list[Any]) -> Advance:
