@@ -110,7 +110,8 @@ def test_a_drift_and_a_long_memory_have_cautions(rise, spread, sign):
         energies=energies.sum(1),
         squares=(energies**2).sum((0, 1)),
     )
-    [caution] = mixing_cautions(tally, stuck=0, acceptance=0.3, bonds=4, warm_up=10)
+    memory = tally.autocorrelation_time()
+    [caution] = mixing_cautions(tally, stuck=0, acceptance=0.3, memory=memory, bonds=4, warm_up=10)
     assert sign in caution
 
 

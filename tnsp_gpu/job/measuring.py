@@ -10,6 +10,7 @@ from tnsp_gpu import mps
 from tnsp_gpu.backend import DType, get_backend
 from tnsp_gpu.backend.ranks import ALONE, Ranks
 from tnsp_gpu.job.schema import Contraction, Measure
+from tnsp_gpu.mps.costs import density_bytes
 from tnsp_gpu.mps.line import bond_sizes
 from tnsp_gpu.mps.measuring import measure as measure_line
 from tnsp_gpu.mps.state import LineState
@@ -119,6 +120,7 @@ def plan_line(
         "measure", ansatz, lattice, model, bond_dim, dtype, by_columns=by_columns
     )
     peak += line_bytes(ansatz, lattice, model, bond_dim, dtype)
+    peak += density_bytes(table.distance, model)
     if peak > memory:
         raise TooLargeError("the measurement", peak, "Lower bond_dim, or allow more memory.")
     return Measuring("exact", (), Cost(flops, peak), partial(_of_line, model, table.distance))

@@ -4,7 +4,7 @@ from math import prod
 from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps.cost import StateShape
+from tnsp_gpu.peps.cost import StateShape, answer_bytes
 from tnsp_gpu.peps.ctmrg.corners import FormedCorner, SlicedCorner
 from tnsp_gpu.peps.ctmrg.projectors import subspace_width
 from tnsp_gpu.peps.ctmrg.strip import SLICE_BYTES
@@ -38,7 +38,7 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
     sites = sum(prod(cell.values()) for cell in cells)
     places = 1 if shape.is_c4v else 4 * (shape.distinct_cells or len(cells))
     held = 6 * sites + places * (edge + 2 * chi * chi + bond**4) + _PLAN_BYTES // item
-    held += _SPARE_EDGES * edge
+    held += _SPARE_EDGES * edge + answer_bytes(len(request.pairs(shape.lattice)), d) // item
     subspaces = places * block
     diagonals = sum(0 not in pair.shift for pair in request.pairs(shape.lattice))
     # One slice of `Strip.passed` after the ket, and after the bra with a site open.

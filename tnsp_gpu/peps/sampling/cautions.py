@@ -10,13 +10,14 @@ _CONTRACT = 'measure by contraction "exact", or by "boundary_mps" before any sam
 
 
 def mixing_cautions(
-    tally: Tally, stuck: int, acceptance: float, bonds: int, warm_up: int
+    tally: Tally, stuck: int, acceptance: float, memory: float, bonds: int, warm_up: int
 ) -> Iterator[str]:
     """The worst sign that the chains explore too little, and a drift.
 
     `stuck` counts the chains that never moved, if they are too many, and is otherwise 0.
+    `memory` is the autocorrelation time.
     """
-    moves, memory = int(tally.changes.sum()), tally.autocorrelation_time()
+    moves = int(tally.changes.sum())
     doubt = "so the errors may be larger than they say"
     if stuck:
         yield f"{stuck} of {len(tally.changes)} chains hardly move, {doubt}; {_CONTRACT}"

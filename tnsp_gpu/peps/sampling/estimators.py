@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.peps.sampling.moves import reachable
+from tnsp_gpu.peps.sampling.tally import unit_of
 from tnsp_gpu.physics import Bond, Lattice, Model
 from tnsp_gpu.physics.trotter import bond_hamiltonians
 
@@ -22,6 +23,7 @@ def sampled_pairs(lattice: Lattice, model: Model, distance: int) -> list[Bond]:
 class Estimators:
     def __init__(self, lattice: Lattice, model: Model, distance: int, keeps_sz: bool) -> None:
         d = self.phys_dim = model.dimension
+        self.unit = unit_of(model)
         terms = bond_hamiltonians(lattice, model)
         if 2 in model.pair_operators:
             shape = (len(lattice.second_neighbours), d * d, d * d)

@@ -26,7 +26,7 @@ from tnsp_gpu.peps.sampling.estimators import Estimators, sampled_pairs
 from tnsp_gpu.peps.sampling.reading import read
 from tnsp_gpu.peps.sampling.sheet import Sheet
 from tnsp_gpu.peps.sampling.start import check_sector, prepared
-from tnsp_gpu.peps.sampling.tally import GROUPS, Tally, grouped, mean_and_error
+from tnsp_gpu.peps.sampling.tally import GROUPS, Tally, grouped, mean_and_error, unit_of
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import DensityMatrices, Lattice, Model
 from tnsp_gpu.physics.observables import normalised
@@ -212,7 +212,7 @@ def _sampled(
         energies = np.where(counted, energies, 0)
         added.counts[half, moved.chains] = counted
         added.energies[half, moved.chains] = energies
-        added.squares[moved.chains] = energies**2
+        added.squares[moved.chains] = (energies / estimators.unit) ** 2
         added.changes[moved.chains] = moved.changes * active[moved.chains]
         noise = estimators.are_noise(tables, moved.spins, sheet.rounding)
         added.mismatch[moved.chains] = np.maximum(mismatch, noise)
@@ -242,6 +242,7 @@ def _measurement(
     amplitude_error = float(tally.mismatch[active].sum()) / expected
     acceptance = float(tally.changes.sum()) / (expected * len(lattice.bonds))
     stuck = 0 if active.mean() > TRUSTED_ACTIVITY else int((~active).sum())
+    memory = tally.autocorrelation_time(unit_of(model))
     is_sound = not stuck and amplitude_error < TRUSTED_MISMATCH and not tally.drifts()
     return SampledMeasurement(
         contraction="monte_carlo",
@@ -254,7 +255,7 @@ def _measurement(
         correlation_length=None,
         density_matrices=_density_matrices(tally.matrices.sum(1), lattice, model),
         cautions=(
-            *mixing_cautions(tally, stuck, acceptance, len(lattice.bonds), plan.warm_up),
+            *mixing_cautions(tally, stuck, acceptance, memory, len(lattice.bonds), plan.warm_up),
             *amplitude_cautions(amplitude_error, chi),
         ),
         sector=sector,
@@ -262,7 +263,7 @@ def _measurement(
         chains=len(active),
         stuck_chains=int((~active).sum()),
         acceptance=acceptance,
-        autocorrelation_time=tally.autocorrelation_time(),
+        autocorrelation_time=memory,
         amplitude_error=amplitude_error,
         _groups=[
             (count, replace(_density_matrices(tally.matrices[:, group], lattice, model), pairs={}))

@@ -142,7 +142,9 @@ class Sampler:
         usable = np.isfinite(samples.energies)
         plain, steady = samples.energies[usable].real, _clipped(samples.energies[usable]).real
         root = max(len(plain) - 1, 1) ** 0.5
-        figures = (plain.mean(), plain.std() / root, steady.mean(), steady.std() / root)
+        unit = self._estimators.unit
+        errors = [(energies / unit).std() * unit / root for energies in (plain, steady)]
+        figures = (plain.mean(), errors[0], steady.mean(), errors[1])
         acceptance = samples.changes.mean() / len(self._lattice.bonds)
         return Estimate(*map(float, (*figures, acceptance, samples.mismatch.mean())))
 

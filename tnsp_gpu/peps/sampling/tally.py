@@ -4,10 +4,13 @@ The chains are independent, so the scatter of their means is an error bar that h
 slowly each of them forgets its past.
 """
 
+from math import log2
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from tnsp_gpu.physics import Model
 
 GROUPS = 32
 """Density matrices are summed over this many groups of chains."""
@@ -19,7 +22,7 @@ class Tally(NamedTuple):
     energies: NDArray[Any]
     """Likewise."""
     squares: NDArray[Any]
-    """Of the energies, by chain."""
+    """Of the energies over `unit_of(model)`, by chain."""
     changes: NDArray[Any]
     mismatch: NDArray[Any]
     matrices: NDArray[Any]
@@ -48,9 +51,9 @@ class Tally(NamedTuple):
         mean, error = mean_and_error(self.energies.sum(0), self.counts.sum(0))
         return float(mean), float(error)
 
-    def autocorrelation_time(self) -> float:
+    def autocorrelation_time(self, unit: float = 1.0) -> float:
         """Of the energy, in sweeps: 0.5 for independent samples."""
-        mean, error = self.energy()
+        mean, error = (value / unit for value in self.energy())
         variance = self.squares.sum() / self.samples - mean**2
         if variance <= 1e-12 * mean**2:
             return 0.5
@@ -66,6 +69,11 @@ class Tally(NamedTuple):
         return bool(abs(drift) > 5 * error + 1e-6 * abs(first.mean()))
 
 
+def unit_of(model: Model) -> float:
+    """The power of 2⁶⁴ nearest to the model's scale. Squares of energies over it stay in range."""
+    return 2.0 ** (64 * min(round(log2(model.energy_scale) / 64), 15))
+
+
 def grouped(matrices: NDArray[Any], chains: slice, counted: NDArray[np.bool_]) -> NDArray[Any]:
     """From matrices by pair and chain, their sums by pair and group."""
     members = np.equal.outer(np.arange(GROUPS), np.arange(chains.start, chains.stop) % GROUPS)
@@ -75,7 +83,7 @@ def grouped(matrices: NDArray[Any], chains: slice, counted: NDArray[np.bool_]) -
 
 def mean_and_error(sums: NDArray[Any], counts: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """From independent sums of `counts` samples each, along the last axis."""
-    total, filled = counts.sum(), np.count_nonzero(counts)
+    total, filled = counts.sum(), int(np.count_nonzero(counts))
     mean = sums.sum(-1) / total
-    scatter = ((sums - mean[..., None] * counts) ** 2).sum(-1)
-    return mean, np.sqrt(scatter * filled / max(filled - 1, 1)) / total
+    scatter = np.hypot.reduce(sums - mean[..., None] * counts, -1, initial=0)
+    return mean, scatter * np.sqrt(filled / max(filled - 1, 1)) / total
