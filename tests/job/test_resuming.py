@@ -61,15 +61,31 @@ def test_a_run_goes_on_on_the_other_device(name, standin, stop_after, tmp_path, 
     assert result["energy_per_site"] == pytest.approx(whole["energy_per_site"], abs=1e-6)
 
 
+# The energy per site that the release which wrote each file reaches from it, and any error bar.
+RELEASED = {
+    "format-1-boundary-mps": (-0.7087678701039848, None),
+    "format-1-ctmrg": (-0.9714640331424705, None),
+    "format-1-dmrg": (-0.6231354473839671, None),
+    "format-1-gradient": (0.0011411062741513585, 0.029473259075177057),
+    "format-1-infinite-tebd": (-0.5752156562087078, None),
+    "format-1-monte-carlo": (-0.5865599136657106, 0.02784928116609996),
+    "format-1-periodic-dmrg": (-0.6926141586544103, None),
+    "format-1-pess": (-0.39585341091086557, None),
+    "format-1-simple-update": (-0.6483514247268924, None),
+    "format-1-tebd": (0.11690378190085123, None),
+    "format-1-thermal": (-0.1958490160599222, None),
+}
+
+
 @pytest.mark.parametrize("path", sorted(STORED.glob("checkpoint-*.zip")), ids=lambda p: p.stem)
-def test_a_stored_checkpoint_still_resumes(path, tmp_path):
+def test_a_stored_checkpoint_resumes_to_the_result_of_its_release(path, tmp_path):
     stored = checkpoint.read_checkpoint(path).result
     shutil.copy(path, tmp_path / "checkpoint.zip")
-    result, fresh = tn.run(stored["job"], tmp_path), tn.run(stored["job"])
+    result = tn.run(stored["job"], tmp_path, "cpu")
     for before, after in zip(stored["steps"], result["steps"], strict=False):
         assert after["history"][: len(before["history"])] == before["history"]
-    # Another machine may cut a multiplet elsewhere.
-    assert result["energy_per_site"] == pytest.approx(fresh["energy_per_site"], abs=0.01)
+    energy, error = RELEASED[path.stem.removeprefix("checkpoint-")]
+    assert result["energy_per_site"] == pytest.approx(energy, abs=0.01 if error else 1e-8)
 
 
 def test_ctrl_c_saves_and_stays_a_keyboard_interrupt(stop_after, tmp_path):

@@ -1,6 +1,7 @@
 """What users may rely on, one fact to a line. `python tests/support/surface.py` prints it."""
 
 import argparse
+import ast
 import dataclasses
 import inspect
 import re
@@ -105,6 +106,45 @@ def results():
 
 def surface():
     return sorted({*names(), *job_keys(), *options(), *results()})
+
+
+def broken_promises(promised, found):
+    """The lines of `promised` that a program can no longer rely on."""
+    signatures = dict(line.partition("(")[::2] for line in found if line.endswith(")"))
+
+    def is_kept(line):
+        name, _, old = line.partition("(")
+        if line in found or not (old and name in signatures):
+            return line in found
+        return serves_calls_of(f"({signatures[name]}", f"({old}")
+
+    return [line for line in promised if not is_kept(line)]
+
+
+def serves_calls_of(new, old):
+    """Whether every call that suits the signature `old` means the same with `new`."""
+    (new_places, new_keys, new_defaults), (places, keys, defaults) = map(_parameters, (new, old))
+    renamable = sum(name not in keys for name in places if not name.startswith("*"))
+    return (
+        new_places[renamable : len(places)] == places[renamable:]
+        and keys <= new_keys
+        and defaults.items() <= new_defaults.items()
+        and {*new_places[renamable:], *new_keys} <= {*places, *keys, *new_defaults}
+    )
+
+
+def _parameters(signature):
+    """The positional ones in order, those that can be named, and the defaults as text."""
+    found = ast.parse(f"def f{signature}: pass").body[0].args
+    places = [argument.arg for argument in (*found.posonlyargs, *found.args)]
+    keys = [argument.arg for argument in found.kwonlyargs]
+    given = [
+        *zip(reversed(places), reversed(found.defaults), strict=False),
+        *zip(keys, found.kw_defaults, strict=True),
+    ]
+    defaults = {name: ast.unparse(value) for name, value in given if value is not None}
+    named = {*places[len(found.posonlyargs) :], *keys, *["**"] * bool(found.kwarg)}
+    return places + ["*"] * bool(found.vararg), named, defaults
 
 
 if __name__ == "__main__":
