@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import tnsp_gpu as tn
 from benchmarks.harness import Row, Settings, duration, isolated
-from tnsp_gpu.job.course import Course
+from tnsp_gpu.job.running.driver import StepDriver
 from tnsp_gpu.units import format_bytes
 
 _HISTORY_BYTES = 4_000_000
@@ -48,14 +48,14 @@ def timed_job(device: str, size: int, bond_dim: int, sweeps: int, folder: str) -
         "state": {"bond_dim": bond_dim},
         "step": [{"method": "simple_update", "tau": 0.01, "sweeps": sweeps}],
     }
-    times, save = [], Course._save
+    times, save = [], StepDriver._save
 
-    def timed_save(course: Course, **options: bool) -> None:
+    def timed_save(driver: StepDriver, **options: bool) -> None:
         started = time.perf_counter()
-        save(course, **options)
+        save(driver, **options)
         times.append(time.perf_counter() - started)
 
-    with patch.object(Course, "_save", timed_save):
+    with patch.object(StepDriver, "_save", timed_save):
         result = tn.run(job, folder, device)
     totals = {"saves": len(times), "saving": sum(times), "seconds": result["seconds"]}
     return totals | {"peak": result["peak_memory_bytes"]}

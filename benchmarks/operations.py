@@ -18,9 +18,9 @@ import tnsp_gpu as tn
 from benchmarks.harness import Arguments, Row, Settings, isolated
 from benchmarks.states import MODEL, ground_state, quenched_chain
 from tnsp_gpu.backend import ContractionSpec, get_backend
-from tnsp_gpu.peps.ctmrg import shape_with_symmetries
+from tnsp_gpu.peps.environments.ctmrg import shape_with_symmetries
+from tnsp_gpu.peps.environments.request import Request
 from tnsp_gpu.peps.measuring import measurements, plan_measurement
-from tnsp_gpu.peps.request import Request
 
 _STANDIN = Path(__file__).parents[1] / "tests" / "standin"
 

@@ -15,10 +15,10 @@ from benchmarks.states import MODEL, ground_state
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.backend.devices import device_of_rank
 from tnsp_gpu.backend.ranks import world
-from tnsp_gpu.peps.cost import StateShape
-from tnsp_gpu.peps.sampling.budget import Room
-from tnsp_gpu.peps.sampling.descent import descend
+from tnsp_gpu.peps.sampling.budget import Resources
+from tnsp_gpu.peps.sampling.gradient_descent import descend
 from tnsp_gpu.peps.sampling.gradient_plan import plan_gradient
+from tnsp_gpu.peps.shape import StateShape
 
 _GOAL = 40
 _ENERGY_NOISE = 0.04  # times the lattice's side, the scatter of one sample's energy per site
@@ -120,7 +120,7 @@ def on_ranks(device: str, path: str, samples: int) -> Timed:
     ranks = world()
     device = device_of_rank("auto", device, ranks.local_rank)
     state, backend = tn.load(path, device), get_backend(device)
-    room = Room.of(backend, backend.available_memory() // ranks.local_size, ranks)
+    room = Resources.of(backend, backend.available_memory() // ranks.local_size, ranks)
     plan = plan_gradient(
         StateShape.of(state),
         MODEL,

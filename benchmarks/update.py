@@ -25,7 +25,7 @@ from benchmarks.harness import (
     timed,
 )
 from benchmarks.states import MODEL, ground_state
-from tnsp_gpu.peps.slots import assign_slots
+from tnsp_gpu.peps.update.slots import assign_slots
 
 TAU = 0.01
 # Length, boundary, bond dimension, timed sweeps, and the target against quimb.

@@ -6,8 +6,8 @@ import tomllib
 import pytest
 from support.jobs import ROOT
 
-from tnsp_gpu.job.options import Options
-from tnsp_gpu.job.runner import planned
+from tnsp_gpu.job.running.options import Options
+from tnsp_gpu.job.running.runner import planned
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -14,8 +14,8 @@ from support.jobs import ROOT, SMALL_JOB, launched
 
 from tnsp_gpu import files
 from tnsp_gpu.cli import main
-from tnsp_gpu.job import locking
-from tnsp_gpu.job.stopping import Signals
+from tnsp_gpu.job.output import locking
+from tnsp_gpu.job.running.signals import Signals
 
 
 @pytest.fixture

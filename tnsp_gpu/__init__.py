@@ -6,22 +6,19 @@ from typing import TYPE_CHECKING, Any
 from tnsp_gpu._version import __version__
 
 if TYPE_CHECKING:
+    from tnsp_gpu.api import load, measure
     from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError, OutOfMemoryError
     from tnsp_gpu.interop import TNSPFileError, from_quimb, read_tnsp, to_quimb, write_tnsp
-    from tnsp_gpu.job import JobError, load, measure, run
+    from tnsp_gpu.job import JobError, run
     from tnsp_gpu.mps import (
         MPO,
         MPS,
-        DMRGSweep,
         MPSMeasurement,
         PeriodicMPS,
         PurifiedMPS,
-        TEBDSweep,
-        ThermalSweep,
-        dmrg,
-        tebd,
-        thermal,
     )
+    from tnsp_gpu.mps.dmrg import DMRGSweep, dmrg
+    from tnsp_gpu.mps.tebd import TEBDSweep, ThermalSweep, tebd, thermal
     from tnsp_gpu.networks import Measurement, Snapshot, StateFileError
     from tnsp_gpu.peps import PEPS, PESS, Sweep, simple_update
     from tnsp_gpu.peps.sampling import GradientSweep, SampledMeasurement, SamplingError, gradient
@@ -137,6 +134,9 @@ _LAYERS = (
     "peps",
     "peps.sampling",
     "mps",
+    "mps.dmrg",
+    "mps.tebd",
+    "api",
     "job",
     "interop",
 )
@@ -147,9 +147,9 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.classic")
     if name in __all__:
         for layer in _LAYERS:
-            value = getattr(import_module(f"{__name__}.{layer}"), name, None)
-            if value is not None:
-                globals()[name] = value
+            module = import_module(f"{__name__}.{layer}")
+            if name in module.__all__:
+                globals()[name] = value = getattr(module, name)
                 return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

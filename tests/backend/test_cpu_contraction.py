@@ -12,7 +12,7 @@ from support.tensors import (
 
 import tnsp_gpu as tn
 from tnsp_gpu.backend import gemm
-from tnsp_gpu.backend.cpu import contraction, direct
+from tnsp_gpu.backend.cpu import contraction, native_contraction
 from tnsp_gpu.backend.cpu.threads import limit_threads, parallel_map
 from tnsp_gpu.tensor import execution
 
@@ -36,7 +36,7 @@ def block_counts(monkeypatch, fresh_plans):
         counts.append(len(blocks))
         return parallel_map(work, blocks)
 
-    monkeypatch.setattr(direct, "_INSTRUCTION_SET", None)
+    monkeypatch.setattr(native_contraction, "_INSTRUCTION_SET", None)
     monkeypatch.setattr(contraction, "parallel_map", counting_map)
     monkeypatch.setattr(contraction, "_SHARED_MULTIPLICATIONS", 1)
     monkeypatch.setattr(contraction, "_BLOCK_BYTES", 64)
@@ -71,9 +71,9 @@ def test_blocks_give_einsum(block_counts, monkeypatch, threads, favoured):
     assert sum(count > 1 for count in block_counts) > 30
 
 
-@pytest.mark.parametrize("kernel", [direct._INSTRUCTION_SET, None])
+@pytest.mark.parametrize("kernel", [native_contraction._INSTRUCTION_SET, None])
 def test_a_large_operand_is_never_permuted_whole(monkeypatch, fresh_plans, kernel):
-    monkeypatch.setattr(direct, "_INSTRUCTION_SET", kernel)
+    monkeypatch.setattr(native_contraction, "_INSTRUCTION_SET", kernel)
     rng = np.random.default_rng(0)
     a, x = random_tensor(rng, dict.fromkeys("abcdefghij", 4), "float64", "cpu", "plain")
     b, y = random_tensor(rng, dict.fromkeys("bejk", 4), "float64", "cpu", "plain")

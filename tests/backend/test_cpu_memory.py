@@ -3,17 +3,17 @@ from types import SimpleNamespace
 import pytest
 
 from tnsp_gpu.backend import HOST
-from tnsp_gpu.backend.cpu import allocation, memory
+from tnsp_gpu.backend.cpu import memory, resource_limits
 
 
 def test_free_memory_respects_the_tightest_group(monkeypatch):
-    monkeypatch.setattr(allocation, "cgroup_headroom", lambda: [900, 40])
+    monkeypatch.setattr(resource_limits, "cgroup_headroom", lambda: [900, 40])
     assert memory.free_memory() == 40
 
 
 def test_slurms_grant_counts_what_all_ranks_hold(monkeypatch):
-    monkeypatch.setattr(allocation, "slurm_memory", lambda: 1000)
-    monkeypatch.setattr(allocation, "local_ranks", lambda: 3)
+    monkeypatch.setattr(resource_limits, "slurm_memory", lambda: 1000)
+    monkeypatch.setattr(resource_limits, "local_ranks", lambda: 3)
     monkeypatch.setattr(memory, "resident_memory", lambda: 200)
     assert memory.free_memory() == 400
 

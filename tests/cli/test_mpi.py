@@ -60,7 +60,7 @@ def test_a_stopped_run_goes_on_with_another_number_of_ranks(job):
 def test_ranks_go_on_from_a_gradients_warm_up_and_from_its_measurement(job):
     program = (
         "import os, sys; from tnsp_gpu.cli import main\n"
-        "from tnsp_gpu.job.progress import Progress\n"
+        "from tnsp_gpu.job.running.progress import Progress\n"
         "for kind in Progress.__subclasses__():\n"
         "    kind.advance = lambda _, status: status == {!r} and os.kill(os.getpid(), 15)\n"
         "sys.exit(main())"

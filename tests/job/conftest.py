@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from tnsp_gpu.job.progress import Progress
+from tnsp_gpu.job.running.progress import Progress
 
 
 @pytest.fixture

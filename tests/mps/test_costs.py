@@ -4,13 +4,14 @@ from support.lines import HEISENBERG, chain, generic, label, last
 from support.memory import traced_peak
 
 import tnsp_gpu as tn
-from tnsp_gpu import mps
+from tnsp_gpu.mps.costs import cost
+from tnsp_gpu.mps.tebd import TEBDSweep
 
 
 def read_all(sweeps):
     for sweep in sweeps:
         assert sweep.state.bond_dim
-        if isinstance(sweep, mps.TEBDSweep):
+        if isinstance(sweep, TEBDSweep):
             sweep.observables()
 
 
@@ -41,14 +42,14 @@ def test_the_peak_is_a_close_upper_bound(method, kind, lattice, bond_dim, dtype,
     state = generic(lattice, bond_dim, device, kind, dtype)
     WORK[method](state)  # fills the caches of plans
     peak = traced_peak(lambda: WORK[method](state))
-    predicted = mps.cost(method, kind.ansatz, lattice, HEISENBERG, bond_dim, dtype).peak_bytes
+    predicted = cost(method, kind.ansatz, lattice, HEISENBERG, bond_dim, dtype).peak_bytes
     assert peak <= predicted <= 1.6 * peak + 200_000
 
 
 @pytest.mark.parametrize("method", ["dmrg", "tebd", "measure"])
 def test_costs_follow_the_links_that_a_lattice_can_fill(method):
     def cost(length, bond_dim):
-        return mps.cost(method, "mps", chain(length), HEISENBERG, bond_dim)
+        return cost(method, "mps", chain(length), HEISENBERG, bond_dim)
 
     assert cost(10, 100_000) == cost(10, 32)
     assert cost(100_000, 256).flops / cost(10_000, 256).flops == pytest.approx(10, rel=0.01)
@@ -109,5 +110,5 @@ def test_the_peak_allows_for_the_matrices_of_a_large_spin(method, kind, lattice,
     }[method]
     work()
     peak = traced_peak(work)
-    predicted = mps.cost(method, kind.ansatz, lattice, model(), 2, "complex128").peak_bytes
+    predicted = cost(method, kind.ansatz, lattice, model(), 2, "complex128").peak_bytes
     assert peak <= predicted <= 3 * peak

@@ -5,10 +5,11 @@ import pytest
 from support.memory import long_case, peaks_with_and_without_the_kernel
 from support.states import generic_model, generic_state
 
-from tnsp_gpu.peps import PEPS, PESS, exact, local, simple_update
-from tnsp_gpu.peps.cost import StateShape
-from tnsp_gpu.peps.evolution import update_cost
-from tnsp_gpu.peps.request import Request
+from tnsp_gpu.peps import PEPS, PESS, simple_update
+from tnsp_gpu.peps.environments import belief_propagation, exact
+from tnsp_gpu.peps.environments.request import Request
+from tnsp_gpu.peps.shape import StateShape
+from tnsp_gpu.peps.update.simple import update_cost
 from tnsp_gpu.physics import Lattice, Model
 
 FIXED_ALLOWANCE = 1_500_000
@@ -62,7 +63,11 @@ def test_update_and_local(ansatz, lattice, bond_dim, spin, ranges, dtype):
     )
     # At the smallest bonds Python's objects and the gates dominate, and are counted generously.
     margin = 1.3 if bond_dim > 2 else 3
-    check(local.cost(shape, request), lambda: local.contractions(state, request), margin)
+    check(
+        belief_propagation.cost(shape, request),
+        lambda: belief_propagation.contractions(state, request),
+        margin,
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,5 +96,5 @@ def test_hopeless_sizes_get_an_answer(size):
     shape = StateShape.uniform("peps", lattice, bond_dim, 2, np.dtype(float))
     request = Request((1, 2), 0, (), 1, 1e-9, 10**9)
     costs = [update_cost(shape, Model.heisenberg(J2=1), 2)]
-    costs += [method.cost(shape, request) for method in (exact, local)]
+    costs += [method.cost(shape, request) for method in (exact, belief_propagation)]
     assert all(cost.peak_bytes > size**2 * bond_dim**4 * 16 for cost in costs)

@@ -9,10 +9,10 @@ from support.states import generic_model, generic_state
 
 import tnsp_gpu as tn
 from tnsp_gpu.networks import Measurement, Snapshot
-from tnsp_gpu.peps.cost import StateShape
-from tnsp_gpu.peps.evolution import restored_sweep
+from tnsp_gpu.peps.environments.request import Request
 from tnsp_gpu.peps.measuring import measurements, plan_measurement
-from tnsp_gpu.peps.request import Request
+from tnsp_gpu.peps.shape import StateShape
+from tnsp_gpu.peps.update.simple import restored_sweep
 
 
 def stored(record):

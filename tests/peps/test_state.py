@@ -7,8 +7,8 @@ from support.states import generic_state, relative_error
 
 from tnsp_gpu import LegError
 from tnsp_gpu.peps import PEPS, PESS
-from tnsp_gpu.peps.cost import StateShape
-from tnsp_gpu.peps.grid import SIDES, Grid, grid_sizes
+from tnsp_gpu.peps.environments.grid import SIDES, Grid, grid_sizes
+from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics import Lattice
 
 SQUARE = Lattice("square", [2, 2])

@@ -34,7 +34,7 @@ def peaks_with_and_without_the_kernel(work):
 def _contracting_by_blas():
     caches = (execution.plan_network, execution._plan_pair)
     try:
-        with patch("tnsp_gpu.backend.cpu.direct._INSTRUCTION_SET", None):
+        with patch("tnsp_gpu.backend.cpu.native_contraction._INSTRUCTION_SET", None):
             for cache in caches:
                 cache.cache_clear()
             yield

@@ -6,9 +6,9 @@ import numpy as np
 from support import dense
 
 import tnsp_gpu as tn
+from tnsp_gpu.peps.sampling.amplitudes import read
 from tnsp_gpu.peps.sampling.estimators import Estimators
-from tnsp_gpu.peps.sampling.reading import read
-from tnsp_gpu.peps.sampling.sheet import Batch, Sheet
+from tnsp_gpu.peps.sampling.single_layer import Batch, SingleLayer
 
 
 def conserving_model(*, spin=0.5, second_neighbours=False):
@@ -36,6 +36,6 @@ def projected(state, sector):
 def read_everything(state, model, chi):
     """The reading of every configuration, and their local energies."""
     spins, estimators = configurations(state), Estimators(state.lattice, model, 0, False)
-    batch = Batch(Sheet(state.lattice, state.nodes, chi, state.dtype), spins)
+    batch = Batch(SingleLayer(state.lattice, state.nodes, chi, state.dtype), spins)
     reading = read(batch, estimators.pairs, derivatives=True)
     return reading, estimators.energies(reading.tables, spins)

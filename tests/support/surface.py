@@ -9,9 +9,9 @@ from functools import cached_property
 
 import tnsp_gpu as tn
 from tnsp_gpu.cli.commands import command_line
-from tnsp_gpu.job.tables import known_tables
-from tnsp_gpu.mps import Observables
-from tnsp_gpu.mps.transfer import Overlap
+from tnsp_gpu.job.input.tables import known_tables
+from tnsp_gpu.mps.environments import Overlap
+from tnsp_gpu.mps.tebd import Observables
 from tnsp_gpu.physics import Bond, DensityMatrices
 
 _KEPT_SPECIALS = re.compile(r"__(?!init|class|getnewargs|subclass|new|repr|setattr|delattr)\w+__")

@@ -6,7 +6,8 @@ from support.tensors import assert_close, einsum, random_tensor, traced_peak
 
 import tnsp_gpu as tn
 from tnsp_gpu.backend import get_backend
-from tnsp_gpu.tensor import alignment, execution, matrices, ordering
+from tnsp_gpu.tensor import alignment, execution, ordering
+from tnsp_gpu.tensor.linalg import matrices
 from tnsp_gpu.units import parse_bytes
 
 # The operands' legs, the output, and the size of every leg.

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import tnsp_gpu as tn
-from tnsp_gpu.tensor.basis import column_basis
+from tnsp_gpu.tensor.linalg.basis import column_basis
 
 
 def field(array, padding):

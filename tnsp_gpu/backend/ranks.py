@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.backend.cpu.allocation import visible_cores
+from tnsp_gpu.backend.cpu.resource_limits import visible_cores
 from tnsp_gpu.backend.cpu.threads import limit_threads, thread_count, usable_cores
 from tnsp_gpu.backend.errors import DeviceError
 

@@ -14,8 +14,8 @@ from tnsp_gpu.classic.values import ascending, reshaped
 from tnsp_gpu.tensor import LegError, eig, eigh, lq, qr, svd
 from tnsp_gpu.tensor import Tensor as Core
 from tnsp_gpu.tensor.dtypes import complex_dtype, epsilon, floating_dtype
-from tnsp_gpu.tensor.functions import inv, pseudo_inverse, solve
 from tnsp_gpu.tensor.legs import Legs
+from tnsp_gpu.tensor.linalg.functions import inv, pseudo_inverse, solve
 
 _LISTS_ROWS = {"r": True, "row": True, "c": False, "col": False}
 _HERMITIAN_ROUNDINGS = 100

@@ -8,8 +8,9 @@ from tnsp_gpu.classic.results import Results
 from tnsp_gpu.classic.tensor import Tensor
 from tnsp_gpu.classic.values import Datatype, checked_shape, drawn
 from tnsp_gpu.physics import spin_operator
-from tnsp_gpu.tensor import creation, functions
+from tnsp_gpu.tensor import creation
 from tnsp_gpu.tensor.legs import Legs
+from tnsp_gpu.tensor.linalg import functions
 
 
 def as_tensor(value: object) -> Tensor:

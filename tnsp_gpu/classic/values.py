@@ -12,9 +12,9 @@ from tnsp_gpu.classic.settings import generator, get_device
 from tnsp_gpu.classic.textfile.record import INTEGERS, TYPE_NAMES, type_name
 from tnsp_gpu.tensor import DTypeError, LegError
 from tnsp_gpu.tensor import Tensor as Core
+from tnsp_gpu.tensor.distributions import uniform
 from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype, resolve_dtype
 from tnsp_gpu.tensor.legs import Shape
-from tnsp_gpu.tensor.sampling import uniform
 
 Datatype: TypeAlias = DTypeLike | int
 """A spelling of a type, or its code as `getType` gives it."""

@@ -11,7 +11,7 @@ from tnsp_gpu._version import __version__
 from tnsp_gpu.backend import DecompositionError, DeviceError, NonFiniteError
 from tnsp_gpu.cli import doctor, init, plot, run
 from tnsp_gpu.job import JobError
-from tnsp_gpu.job.stopping import BAD_INPUT, FAILED, STOPPED, Stopped
+from tnsp_gpu.job.running.signals import BAD_INPUT, FAILED, STOPPED, Stopped
 
 _INTERRUPTED = 130
 

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    text = (files("tnsp_gpu.job") / "template.toml").read_text(encoding="utf-8")
+    text = (files("tnsp_gpu.job.input") / "template.toml").read_text(encoding="utf-8")
     path: Path = arguments.job
     if path == Path("-"):
         print(text, end="")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tnsp_gpu.job import JobError
-from tnsp_gpu.job.plots.runs import NotStartedError, Run, read_run
+from tnsp_gpu.plots.runs import NotStartedError, Run, read_run
 
 _log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     # With a read-only home, matplotlib complains and then manages with a temporary folder.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     os.environ.pop("MPLBACKEND", None)  # a notebook's, which may not be installed here
-    from tnsp_gpu.job.plots.drawing import draw_comparison, draw_run
+    from tnsp_gpu.plots.drawing import draw_comparison, draw_run
 
     prefixes = _prefixes(list(runs.values()), folders, common)
     for found, folder, prefix in zip(runs.values(), folders, prefixes, strict=True):

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from tnsp_gpu.job.progress import Progress
+from tnsp_gpu.job.running.progress import Progress
 
 if TYPE_CHECKING:
     import rich.progress

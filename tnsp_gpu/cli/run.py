@@ -6,11 +6,11 @@ from pathlib import Path
 
 from tnsp_gpu.cli.progress import progress_on_stderr
 from tnsp_gpu.cli.report import plan_record, plan_text, summary
-from tnsp_gpu.job.crew import Crew
-from tnsp_gpu.job.options import Options
-from tnsp_gpu.job.output import write_json
-from tnsp_gpu.job.runner import execute, planned
-from tnsp_gpu.job.stopping import Signals, Stopped, exit_status
+from tnsp_gpu.job.output.folder import write_json
+from tnsp_gpu.job.running.mpi import RankGroup
+from tnsp_gpu.job.running.options import Options
+from tnsp_gpu.job.running.runner import execute, planned
+from tnsp_gpu.job.running.signals import Signals, Stopped, exit_status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,24 +37,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options, signals = Options(arguments.device, arguments.memory, arguments.threads), Signals()
     folder = arguments.out or arguments.job.with_suffix(".out")
-    crew = Crew((arguments.job, arguments.set, folder), options)
+    group = RankGroup((arguments.job, arguments.set, folder), options)
     with signals.caught():
-        if not crew.is_leader:
+        if not group.is_leader:
             try:
-                crew.follow(signals)
+                group.follow(signals)
             except (Exception, Stopped) as error:  # which rank 0 reports
                 return exit_status(error)
             return 0
         resumed = None if arguments.overwrite else folder
         with (
-            crew.leading(),
-            planned(arguments.job, arguments.set, options, crew.ranks, resumed) as plan,
+            group.leading(),
+            planned(arguments.job, arguments.set, options, group.ranks, resumed) as plan,
         ):
             if arguments.dry_run:
                 record, text = plan_record(plan), plan_text(plan)
             else:
                 progress = progress_on_stderr()
-                record = execute(plan, folder, arguments.overwrite, crew, signals, progress)
+                record = execute(plan, folder, arguments.overwrite, group, signals, progress)
                 text = summary(plan, record, folder)
     if arguments.json:
         write_json(record, sys.stdout)

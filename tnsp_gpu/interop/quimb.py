@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 from tnsp_gpu.mps import MPS, PeriodicMPS
-from tnsp_gpu.mps.line import Line
+from tnsp_gpu.mps.site_order import Line
 from tnsp_gpu.networks import State
 from tnsp_gpu.peps import PEPS, PESS
 from tnsp_gpu.physics import Lattice

@@ -1,8 +1,6 @@
 """Job files: reading, planning and running them, and their results."""
 
-from tnsp_gpu.job.loading import load
-from tnsp_gpu.job.measuring import measure
-from tnsp_gpu.job.runner import run
-from tnsp_gpu.job.schema import JobError
+from tnsp_gpu.job.input.schema import JobError
+from tnsp_gpu.job.running.runner import run
 
-__all__ = ["JobError", "load", "measure", "run"]
+__all__ = ["JobError", "run"]

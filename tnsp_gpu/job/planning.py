@@ -8,14 +8,14 @@ from msgspec.structs import asdict, replace
 from tnsp_gpu.backend import DeviceChoice, OutOfMemoryError, choose_device, get_backend
 from tnsp_gpu.backend.devices import ranks_per_device
 from tnsp_gpu.backend.ranks import Ranks
-from tnsp_gpu.job import schema
 from tnsp_gpu.job.cautions.planned import cautions_of_plan
+from tnsp_gpu.job.input import schema
 from tnsp_gpu.job.methods import plan_step
 from tnsp_gpu.job.methods.base import PlannedStep, Setting, listed
-from tnsp_gpu.job.problem import LINE_ANSATZE, Problem
+from tnsp_gpu.job.problem.definition import LINE_ANSATZE, Problem
 from tnsp_gpu.networks import TooLargeError
 from tnsp_gpu.peps.measuring import default_chi
-from tnsp_gpu.peps.sampling.budget import Room
+from tnsp_gpu.peps.sampling.budget import Resources
 from tnsp_gpu.units import format_bytes
 
 # What a process takes besides its arrays: modules that load later, cached plans, BLAS's buffers
@@ -93,13 +93,13 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
     base = -(-used // _MEMORY_GRAIN) * _MEMORY_GRAIN
     base += _FIXED_OVERHEAD + _BYTES_PER_BOND * len(problem.lattice.bonds)
 
-    outlook, steps, peaks = problem.start, [], []
+    summary, steps, peaks = problem.start, [], []
     for number, table in enumerate(problem.steps):
         budget = _Budget(base)
-        room = Room.of(backend, budget.for_arrays(shared), ranks)
-        setting = Setting(problem, outlook, number, backend.device, budget.for_arrays(own), room)
+        room = Resources.of(backend, budget.for_arrays(shared), ranks)
+        setting = Setting(problem, summary, number, backend.device, budget.for_arrays(own), room)
         try:
-            with schema.blaming(f"step[{number}]"):
+            with schema.error_context(f"step[{number}]"):
                 step = plan_step(table, setting)
             if budget.peak(step.cost.peak_bytes) + step.kept_bytes > own:
                 needed = step.cost.peak_bytes + step.kept_bytes
@@ -111,7 +111,7 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
                 f"step[{number}], {error.what}, needs {format_bytes(needed)} of memory on "
                 f"{device.device}, and the limit is {limit}. {error.advice}"
             ) from None
-        outlook, base = step.after, base + step.kept_bytes
+        summary, base = step.after, base + step.kept_bytes
         steps.append(step)
         peaks.append(budget.peak(step.cost.peak_bytes) + step.kept_bytes)
     return Plan(problem, device, steps, peaks, own, cautions_of_plan(problem, steps))

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.mps.chain import batch_size
-from tnsp_gpu.mps.descent import MOST_STEPS
+from tnsp_gpu.mps.dmrg.eigensolver import MOST_STEPS
 from tnsp_gpu.mps.infinite import BASIS_SIZE
-from tnsp_gpu.mps.line import Line, bond_sizes
 from tnsp_gpu.mps.mpo import opening_operators, slice_length, working_dtype
+from tnsp_gpu.mps.site_order import Line, bond_sizes
 from tnsp_gpu.mps.state import LineState
-from tnsp_gpu.mps.suitability import KINDS, objection
+from tnsp_gpu.mps.support import KINDS, why_unsupported
+from tnsp_gpu.mps.tebd.update import batch_size
 from tnsp_gpu.networks import Cost
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Lattice, Model
@@ -104,7 +104,7 @@ def cost(
     The peak allows for keeping the last record, with its `state`, during the next sweep. For real
     time, give the complex `dtype`. `by_columns` is the way of a state that exists already.
     """
-    if reason := objection(ansatz, lattice, model, method):
+    if reason := why_unsupported(ansatz, lattice, model, method):
         raise ValueError(reason)
     require_bond_dim(bond_dim)
     kind, dtype = KINDS[ansatz], working_dtype(dtype, model)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.mps.line import bond_sizes
+from tnsp_gpu.mps.site_order import bond_sizes
 from tnsp_gpu.tensor import Tensor, contract, ones, qr, random, stack, svd
-from tnsp_gpu.tensor.decompositions import gram_modes
 from tnsp_gpu.tensor.dtypes import epsilon, real_dtype, underflow
-from tnsp_gpu.tensor.truncation import Multiplets
+from tnsp_gpu.tensor.linalg.decompositions import gram_modes
+from tnsp_gpu.tensor.linalg.truncation import Multiplets
 
 OPPOSITE = {"left": "right", "right": "left"}
 _ROUNDS = 6  # each round of a closed line is a step of the power method
@@ -109,7 +109,7 @@ def schmidt_form(
     return Gauged(result, weights[::-1], log_scale + scale.log_of_state())
 
 
-def weighed(isometries: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+def to_schmidt_basis(isometries: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     """Right isometries of norm 1 in the bases of their Schmidt values, and those values.
 
     This is three times as fast as `schmidt_form`, and resolves the squares of the values to the

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from math import log
 from typing import NamedTuple
 
+from tnsp_gpu.mps.environments import environments, extended, hermitian_part, square_root
 from tnsp_gpu.mps.gauge import Gauged, absorb, orthogonalised, with_norm_one
-from tnsp_gpu.mps.transfer import environments, extended, hermitian_part, square_root
 from tnsp_gpu.tensor import Eigenpairs, Tensor, arnoldi, contract, identity, random, svd
 
 BASIS_SIZE = 30

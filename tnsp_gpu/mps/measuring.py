@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from math import inf
 from operator import index
 
-from tnsp_gpu.mps import densities, mpo
+from tnsp_gpu.mps import density_matrices, mpo
 from tnsp_gpu.mps.costs import affords_variance
+from tnsp_gpu.mps.environments import entropy_of
 from tnsp_gpu.mps.infinite import correlation_length
 from tnsp_gpu.mps.state import LineState
-from tnsp_gpu.mps.suitability import require_suitable
-from tnsp_gpu.mps.transfer import entropy_of
+from tnsp_gpu.mps.support import require_suitable
 from tnsp_gpu.networks import Measurement
 from tnsp_gpu.physics import Model
 
@@ -31,7 +31,7 @@ def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement
     lattice = state.lattice
     lattice.line(distance)  # refuses a distance that the lattice lacks
 
-    framed = densities.framed(state._line, state._double_nodes())
+    framed = density_matrices.framed(state._line, state._double_nodes())
     matrices = framed.density_matrices(model, distance)
     energy = matrices.energy(model)
     length, variance, converged, scale = None, None, True, model.energy_scale

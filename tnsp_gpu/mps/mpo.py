@@ -12,9 +12,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.mps import transfer
+from tnsp_gpu.mps import environments
 from tnsp_gpu.mps.gauge import with_norm_one
-from tnsp_gpu.mps.line import Line
+from tnsp_gpu.mps.site_order import Line
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.tensor import Tensor, concatenate, contract
@@ -180,7 +180,7 @@ def slice_length(environment_size: int, site_size: int, link: int) -> int:
 
 def _moment(nodes: Sequence[Tensor], operators: Sequence[Tensor], legs: Sequence[str]) -> float:
     """The value of the operator to the power of the number of `legs`."""
-    environment = transfer.edge(nodes[0], nodes[0], "left")
+    environment = environments.edge(nodes[0], nodes[0], "left")
     for leg in legs:
         environment = entering(environment, operators[0], "left", leg)
     for node, operator in zip(nodes, operators, strict=True):
@@ -205,6 +205,6 @@ def _slices(
     for start in range(0, link, length):
         part = contract(environment, ket.select({"onward": slice(start, start + length)}))
         for leg in legs:
-            part = transfer.operated(part, operator, "right", leg)
+            part = environments.operated(part, operator, "right", leg)
         part = contract(part, bra)
         yield part

@@ -10,16 +10,16 @@ from typing import ClassVar, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tnsp_gpu.mps import densities, gauge, mpo, transfer
+from tnsp_gpu.mps import density_matrices, environments, gauge, mpo
 from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
-from tnsp_gpu.mps.line import Line, bond_sizes
+from tnsp_gpu.mps.site_order import Line, bond_sizes
 from tnsp_gpu.networks.state import State, require_bond_dim
 from tnsp_gpu.physics import Bond, Lattice, Model
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.tensor import LegError, Tensor, ones, random
+from tnsp_gpu.tensor.distributions import Seed
 from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype, underflow
-from tnsp_gpu.tensor.sampling import Seed
-from tnsp_gpu.tensor.truncation import Multiplets, Truncation
+from tnsp_gpu.tensor.linalg.truncation import Multiplets, Truncation
 
 _DOWN_COLUMNS = {"left": "up", "right": "down"}
 _ALONG_ROWS = {"up": "left", "down": "right"}
@@ -29,7 +29,7 @@ def is_ring(lattice: Lattice) -> bool:
     return lattice.kind == "chain" and lattice.boundary == ("periodic",)
 
 
-def lattice_objection(ansatz: str, lattice: Lattice) -> str | None:
+def why_lattice_unsupported(ansatz: str, lattice: Lattice) -> str | None:
     if ansatz == PeriodicMPS.ansatz and not is_ring(lattice):
         return f"'periodic_mps' needs a periodic chain, not {lattice}; use ansatz 'mps'"
     if lattice.is_infinite and lattice.kind != "chain":
@@ -54,8 +54,8 @@ class LineState(State):
     _legs: ClassVar[tuple[str, ...]] = ("left", "right", "phys")
 
     def __post_init__(self) -> None:
-        if objection := lattice_objection(self.ansatz, self.lattice):
-            raise ValueError(objection)
+        if reason := why_lattice_unsupported(self.ansatz, self.lattice):
+            raise ValueError(reason)
         if self.sector is not None:
             raise ValueError(f"an MPS is not projected, so its sector is None, not {self.sector}")
         names = _DOWN_COLUMNS if self._line.by_columns else {}
@@ -208,7 +208,7 @@ class LineState(State):
             return fixed_points(self._double_nodes()).log_scale
         nodes, log_scale = gauge.orthogonalised(self._double_nodes(), "left", self._is_closed)
         if self._is_closed:
-            log_scale += transfer.overlap(nodes, nodes).log_magnitude / 2
+            log_scale += environments.overlap(nodes, nodes).log_magnitude / 2
         return log_scale
 
     def normalised(self) -> Self:
@@ -218,7 +218,7 @@ class LineState(State):
         nodes = tuple(node / norm * share for node, norm in zip(self.nodes, norms, strict=True))
         return replace(self, nodes=nodes, log_scale=self.log_scale + log_norm)
 
-    def overlap(self, other: "LineState") -> transfer.Overlap:
+    def overlap(self, other: "LineState") -> environments.Overlap:
         """⟨self|other⟩ of the two `tensors()`, as a logarithm and a phase."""
         if self.lattice.is_infinite or other.lattice.is_infinite:
             raise ValueError("an overlap needs finite lattices")
@@ -232,7 +232,7 @@ class LineState(State):
             [nodes[places[site]] for site in line.sites]
             for nodes, places in ((s._double_nodes(), s._line.places) for s in (self, other))
         )
-        return transfer.overlap(own, others)
+        return environments.overlap(own, others)
 
     def density_matrix(self, first: int, second: int | None = None) -> Matrix:
         """That of one site, or of any two, with trace 1. Rows count the kets in C order.
@@ -244,7 +244,7 @@ class LineState(State):
             self.lattice.position(index(second))
         if first == second:
             raise ValueError(f"site {first} is given twice")
-        framed = densities.framed(self._line, self._double_nodes())
+        framed = density_matrices.framed(self._line, self._double_nodes())
         if second is None:
             return framed.of_places([self._line.places[first]])[0]  # type: ignore[no-any-return]
         ascending = not self._is_closed or first < second
@@ -302,7 +302,7 @@ class LineState(State):
 
     def entropy(self, link: int | None = None) -> float:
         """The entanglement entropy of `spectrum(link)`, with the natural logarithm."""
-        return transfer.entropy_of(self._schmidt_values(link))
+        return environments.entropy_of(self._schmidt_values(link))
 
     def _schmidt_values(self, link: int | None) -> Tensor:
         if link is None:
@@ -311,7 +311,7 @@ class LineState(State):
             raise ValueError(f"there is no link {link}: this state has {len(self.weights)}")
         if not self._is_closed:
             return gauge.schmidt_form(self._double_nodes()).weights[link]
-        return densities.framed(self._line, self._double_nodes()).schmidt_values(link)
+        return density_matrices.framed(self._line, self._double_nodes()).schmidt_values(link)
 
     def _regauged(self, form: gauge.Gauged) -> Self:
         nodes, weights, log_scale = form

@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Iterator
 
 from tnsp_gpu.networks import Cost, Snapshot
-from tnsp_gpu.peps.cost import StateShape
-from tnsp_gpu.peps.evolution import Sweep, simple_update, update_cost
+from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.peps.update.simple import Sweep, simple_update, update_cost
 from tnsp_gpu.physics import Model
 from tnsp_gpu.tensor import Tensor, contract
 

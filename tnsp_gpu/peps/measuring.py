@@ -7,11 +7,11 @@ from functools import partial
 from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, TooLargeError
-from tnsp_gpu.peps import boundary, ctmrg, exact, local
-from tnsp_gpu.peps.cautions import UNPHYSICAL, contraction_cautions
-from tnsp_gpu.peps.cost import StateShape
+from tnsp_gpu.peps.environments import belief_propagation, boundary, ctmrg, exact
+from tnsp_gpu.peps.environments.cautions import UNPHYSICAL, contraction_cautions
+from tnsp_gpu.peps.environments.request import MeasuringSweep, Method, Request
 from tnsp_gpu.peps.gauge import balanced, balancing_cost, is_skewed
-from tnsp_gpu.peps.request import MeasuringSweep, Method, Request
+from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Model
 from tnsp_gpu.spelling import choose
@@ -20,7 +20,7 @@ METHODS: dict[str, Method] = {
     "exact": exact,
     "boundary_mps": boundary,
     "ctmrg": ctmrg,
-    "local": local,
+    "local": belief_propagation,
 }
 """From the most reliable to the least, which is the order in which "auto" tries them."""
 WITH_CHI = ("boundary_mps", "ctmrg")
@@ -144,21 +144,21 @@ def _worth_trying(plans: list[MeasurementPlan], request: Request) -> list[Measur
     return list(by_name.values())
 
 
-def objection(shape: StateShape, contraction: str, request: Request) -> str | None:
+def why_unsupported(shape: StateShape, contraction: str, request: Request) -> str | None:
     """Why a method cannot answer this request, if it cannot."""
     if shape.sector is not None and contraction != "exact":
         return "it cannot project the state on its total Sz"
-    return METHODS[contraction].objection(shape.lattice, request)
+    return METHODS[contraction].why_unsupported(shape.lattice, request)
 
 
 def _suitable(shape: StateShape, contraction: str, request: Request) -> list[str]:
     lattice = shape.lattice
-    objections = {name: objection(shape, name, request) for name in METHODS}
-    suitable = [name for name, objection in objections.items() if objection is None]
+    reasons = {name: why_unsupported(shape, name, request) for name in METHODS}
+    suitable = [name for name, reason in reasons.items() if reason is None]
     if contraction == "auto":
         if not suitable:
             raise ValueError(
-                f"no contraction suits {lattice}: {'; '.join(map(str, objections.values()))}"
+                f"no contraction suits {lattice}: {'; '.join(map(str, reasons.values()))}"
             )
         return suitable
     if contraction not in suitable:
@@ -166,7 +166,7 @@ def _suitable(shape: StateShape, contraction: str, request: Request) -> list[str
         fix = f"; use {' or '.join(map(repr, others))}" if others else ""
         subject = lattice if shape.sector is None else "this state"
         raise ValueError(
-            f"contraction {contraction!r} does not suit {subject}: {objections[contraction]}{fix}"
+            f"contraction {contraction!r} does not suit {subject}: {reasons[contraction]}{fix}"
         )
     return [contraction]
 

@@ -21,8 +21,8 @@ from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.peps.state import PEPS, NetworkState
 from tnsp_gpu.physics import Bond, Lattice
 from tnsp_gpu.tensor import Tensor, contract, ones, random
+from tnsp_gpu.tensor.distributions import Seed
 from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype
-from tnsp_gpu.tensor.sampling import Seed
 
 CORNERS = ("a", "b", "c")
 SITE_LEGS = ("up", "down", "phys")

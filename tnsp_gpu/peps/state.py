@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from tnsp_gpu.networks.state import State, require_bond_dim
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import LegError, Tensor, ones, random
+from tnsp_gpu.tensor.distributions import Seed
 from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype
-from tnsp_gpu.tensor.sampling import Seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)

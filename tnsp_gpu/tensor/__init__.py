@@ -12,13 +12,13 @@ from tnsp_gpu.tensor.creation import (
     stack,
     zeros,
 )
-from tnsp_gpu.tensor.decompositions import SVD, eig, eigh, lq, qr, svd
 from tnsp_gpu.tensor.dtypes import DTypeError
-from tnsp_gpu.tensor.functions import expm, inv
-from tnsp_gpu.tensor.gram import gram_factor
-from tnsp_gpu.tensor.krylov import ConvergenceWarning, Eigenpairs, arnoldi, lanczos
 from tnsp_gpu.tensor.legs import LegError
-from tnsp_gpu.tensor.randomized import randomized_svd
+from tnsp_gpu.tensor.linalg.decompositions import SVD, eig, eigh, lq, qr, svd
+from tnsp_gpu.tensor.linalg.functions import expm, inv
+from tnsp_gpu.tensor.linalg.gram import gram_factor
+from tnsp_gpu.tensor.linalg.krylov import ConvergenceWarning, Eigenpairs, arnoldi, lanczos
+from tnsp_gpu.tensor.linalg.randomized import randomized_svd
 
 __all__ = [
     "SVD",

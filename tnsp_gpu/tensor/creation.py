@@ -10,9 +10,9 @@ import numpy as np
 from tnsp_gpu.backend import HOST, Array, DType, get_backend
 from tnsp_gpu.tensor.alignment import Placement, same_legs
 from tnsp_gpu.tensor.core import T, Tensor
+from tnsp_gpu.tensor.distributions import Seed, normal, uniform
 from tnsp_gpu.tensor.dtypes import DTypeError, DTypeLike, common_dtype, joint_dtype, resolve_dtype
 from tnsp_gpu.tensor.legs import Leg, LegError, Names, Shape, as_names, check_names, find_axis
-from tnsp_gpu.tensor.sampling import Seed, normal, uniform
 from tnsp_gpu.tensor.storage import require_tensors
 
 Sizes: TypeAlias = Mapping[str, int] | Sequence[int] | int

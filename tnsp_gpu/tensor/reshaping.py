@@ -9,6 +9,7 @@ import numpy as np
 
 from tnsp_gpu.backend import Array
 from tnsp_gpu.tensor.alignment import same_legs
+from tnsp_gpu.tensor.distributions import Seed, uniform
 from tnsp_gpu.tensor.dtypes import DTypeError
 from tnsp_gpu.tensor.legs import (
     FirstFastest,
@@ -27,7 +28,6 @@ from tnsp_gpu.tensor.legs import (
     renamed,
     reordered,
 )
-from tnsp_gpu.tensor.sampling import Seed, uniform
 from tnsp_gpu.tensor.storage import Stored, require_tensors
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.backend.cpu import direct, long_sums
+from tnsp_gpu.backend.cpu import long_sums, native_contraction
 from tnsp_gpu.backend.cpu.arrays import copy
 from tnsp_gpu.backend.cpu.permute import copy_into
 from tnsp_gpu.backend.cpu.recycling import without_spares
@@ -29,7 +29,7 @@ def plan_contraction(spec: ContractionSpec) -> Contraction:
 
 
 def _plan_whole(spec: ContractionSpec) -> Contraction:
-    return direct.plan_contraction(spec, otherwise=_plan_with_blas)
+    return native_contraction.plan_contraction(spec, otherwise=_plan_with_blas)
 
 
 def _plan_with_blas(spec: ContractionSpec) -> Contraction:

@@ -5,7 +5,7 @@ import time
 from functools import lru_cache
 from pathlib import Path
 
-from tnsp_gpu.backend.cpu import address_space, allocation
+from tnsp_gpu.backend.cpu import address_space, resource_limits
 
 
 def resident_memory() -> int:
@@ -34,11 +34,11 @@ def free_memory() -> int:
     """What the machine has free, or the container or batch allocation if that is less."""
     import psutil
 
-    rooms = [int(psutil.virtual_memory().available), *allocation.cgroup_headroom()]
+    rooms = [int(psutil.virtual_memory().available), *resource_limits.cgroup_headroom()]
     rooms += address_space.headroom()
-    if granted := allocation.slurm_memory():
+    if granted := resource_limits.slurm_memory():
         # Slurm may enforce this by polling, with no control group. The ranks hold about the same.
-        rooms.append(max(granted - allocation.local_ranks() * resident_memory(), 0))
+        rooms.append(max(granted - resource_limits.local_ranks() * resident_memory(), 0))
     return min(rooms)
 
 

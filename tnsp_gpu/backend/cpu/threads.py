@@ -16,9 +16,9 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, TypeVar
 
-from tnsp_gpu.backend.cpu.allocation import usable_cores as usable_cores
-from tnsp_gpu.backend.cpu.allocation import visible_cores
 from tnsp_gpu.backend.cpu.pool import shared_pool
+from tnsp_gpu.backend.cpu.resource_limits import usable_cores as usable_cores
+from tnsp_gpu.backend.cpu.resource_limits import visible_cores
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")

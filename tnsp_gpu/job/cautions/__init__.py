@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 
 from tnsp_gpu.job.cautions import accuracy, dynamics, ground_state, order
 from tnsp_gpu.job.cautions.evidence import Evidence
-from tnsp_gpu.job.problem import Problem
+from tnsp_gpu.job.input.schema import Measure, in_real_time
+from tnsp_gpu.job.problem.definition import Problem
 from tnsp_gpu.job.records import Record
-from tnsp_gpu.job.schema import Measure, in_real_time
 
 SIGNS: tuple[Callable[[Evidence], str | None], ...] = (
     ground_state.above_a_known_state,

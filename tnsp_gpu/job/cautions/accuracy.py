@@ -3,11 +3,11 @@
 The sizes are rough estimates of the error. `make validate` holds them to exact diagonalisation.
 """
 
-from tnsp_gpu.job import defaults
 from tnsp_gpu.job.cautions.evidence import Evidence
-from tnsp_gpu.job.problem import Problem
-from tnsp_gpu.job.schema import Dmrg, Evolution, Measure, SimpleUpdate
-from tnsp_gpu.peps.sampling.budget import objection
+from tnsp_gpu.job.input.schema import Dmrg, Evolution, Measure, SimpleUpdate
+from tnsp_gpu.job.problem import defaults
+from tnsp_gpu.job.problem.definition import Problem
+from tnsp_gpu.peps.sampling.budget import why_unsupported
 
 # Shares of the binding energy. In the bulk a symmetry may really break, and the same signs go with
 # a smaller error.
@@ -57,7 +57,7 @@ def _cure(problem: Problem) -> str:
     if problem.lattice.is_infinite:
         return "compare several values of bond_dim, and check by dmrg on cylinders"
     cure = 'use ansatz = "mps" with dmrg'
-    if objection(problem.start.ansatz, problem.lattice) is None:
+    if why_unsupported(problem.start.ansatz, problem.lattice) is None:
         return "add a gradient step" + f", or {cure}" * (min(problem.lattice.shape) <= 6)
     return cure + " on a lattice that is narrow enough" * (min(problem.lattice.shape) > 6)
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import takewhile
 
 from tnsp_gpu.job.cautions.evidence import Evidence
+from tnsp_gpu.job.input.schema import Measure, Step, Thermal, in_real_time
 from tnsp_gpu.job.records import Record
-from tnsp_gpu.job.schema import Measure, Step, Thermal, in_real_time
 
 _DRIFT = 5e-3  # as a share of the binding energy
 _LOST = 5e-3  # about the error that it leaves in a spin

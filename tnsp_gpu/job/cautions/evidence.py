@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from tnsp_gpu.job import defaults
-from tnsp_gpu.job.problem import Problem
+from tnsp_gpu.job.input.schema import Measure, Step, Thermal, seeks_ground_state
+from tnsp_gpu.job.problem import defaults
+from tnsp_gpu.job.problem.definition import Problem
 from tnsp_gpu.job.records import Record
-from tnsp_gpu.job.schema import Measure, Step, Thermal, seeks_ground_state
 from tnsp_gpu.mps import PurifiedMPS
 from tnsp_gpu.physics.product_states import mean_field_energy
 

@@ -5,10 +5,10 @@ from itertools import groupby, takewhile
 from typing import NamedTuple
 
 from tnsp_gpu.job.cautions.evidence import Evidence
-from tnsp_gpu.job.defaults import is_unstable
+from tnsp_gpu.job.input.schema import Dmrg, Evolution, Gradient, Measure, seeks_ground_state
 from tnsp_gpu.job.methods.base import listed
+from tnsp_gpu.job.problem.defaults import is_unstable
 from tnsp_gpu.job.records import Record
-from tnsp_gpu.job.schema import Dmrg, Evolution, Gradient, Measure, seeks_ground_state
 from tnsp_gpu.physics.product_states import best_cell
 
 # Shares of the binding energy. At one D, Trotter's error alone moves a PEPS by the larger.

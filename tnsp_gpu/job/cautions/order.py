@@ -3,8 +3,8 @@
 import numpy as np
 
 from tnsp_gpu.job.cautions.evidence import Evidence
+from tnsp_gpu.job.input.schema import Evolution
 from tnsp_gpu.job.records import COMPONENTS
-from tnsp_gpu.job.schema import Evolution
 from tnsp_gpu.physics.product_states import is_frustrated
 from tnsp_gpu.physics.symmetries import ANY_ANGLE, forbidden_moments
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from tnsp_gpu.job.defaults import SHORT_TIME, is_planar, is_unstable
+from tnsp_gpu.job.input.schema import Evolution, Gradient, Measure, SimpleUpdate
 from tnsp_gpu.job.methods.base import PlannedStep
-from tnsp_gpu.job.problem import Problem
-from tnsp_gpu.job.schema import Evolution, Gradient, Measure, SimpleUpdate
+from tnsp_gpu.job.problem.defaults import SHORT_TIME, is_planar, is_unstable
+from tnsp_gpu.job.problem.definition import Problem
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.physics.product_states import best_cell, mean_field_energy
 

@@ -1,9 +1,9 @@
 """The methods of a step. Each turns its table into a `PlannedStep`."""
 
-from tnsp_gpu.job import schema
-from tnsp_gpu.job.methods import chains, evolution, gradient, measure
+from tnsp_gpu.job.input import schema
+from tnsp_gpu.job.methods import evolution, gradient, measure, mps
 from tnsp_gpu.job.methods.base import PlannedStep, Setting
-from tnsp_gpu.job.problem import LINE_ANSATZE
+from tnsp_gpu.job.problem.definition import LINE_ANSATZE
 
 
 def plan_step(table: schema.Step, setting: Setting) -> PlannedStep:
@@ -23,8 +23,8 @@ def plan_step(table: schema.Step, setting: Setting) -> PlannedStep:
                 f'{setting.before.ansatz}; set ansatz = "mps" in [state]{other}'
             )
         case schema.Dmrg():
-            return chains.plan_dmrg(table, setting)
+            return mps.plan_dmrg(table, setting)
         case schema.Thermal():
-            return chains.plan_thermal(table, setting)
+            return mps.plan_thermal(table, setting)
         case _:
             return evolution.plan(table, setting)

@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from msgspec.structs import asdict
+
+from tnsp_gpu.api.measuring import MeasureOptions, Measuring, plan_line, plan_peps
 from tnsp_gpu.backend.ranks import Ranks
-from tnsp_gpu.job.problem import Outlook, Problem
+from tnsp_gpu.job.input.schema import Measure, Step, method_of
+from tnsp_gpu.job.problem.definition import LINE_ANSATZE, Problem, StateSummary
 from tnsp_gpu.job.records import MOST_ROWS, History, Record
-from tnsp_gpu.job.schema import Step, method_of
 from tnsp_gpu.networks import Cost, Snapshot, State, TooLargeError
-from tnsp_gpu.peps.sampling.budget import Room
+from tnsp_gpu.peps.sampling.budget import Resources
 
 _BYTES_PER_ROW = 600  # of a history, with its text in a checkpoint
 _SHOWN = {
@@ -26,18 +29,26 @@ _SHOWN = {
 
 class Setting(NamedTuple):
     problem: Problem
-    before: Outlook
+    before: StateSummary
     number: int
     """Of the step, from 0."""
     device: str
     memory: int
     """What the step's arrays may take, the state included."""
-    room: Room
+    room: Resources
     """The same for each rank, in a step that they share."""
 
     @property
     def seed(self) -> tuple[int, ...]:
         return self.problem.job.state.seed, self.number
+
+    def measuring(self, state: StateSummary, table: Measure) -> Measuring:
+        problem, options = self.problem, MeasureOptions(**asdict(table))
+        if state.ansatz in LINE_ANSATZE:
+            subject = state.ansatz, problem.lattice, state.bond_dim, problem.dtype
+            return plan_line(*subject, state.by_columns, problem.model, options, self.memory)
+        shape = problem.shape(state)
+        return plan_peps(shape, problem.model, options, self.memory, self.room, self.seed)
 
 
 class Advance(NamedTuple):
@@ -71,7 +82,7 @@ class PlannedStep:
     title: str
     cost: Cost
     """Of all sweeps, and with the state."""
-    after: Outlook
+    after: StateSummary
     work: Work
     sweeps: int | None = None
     """If their number is known."""

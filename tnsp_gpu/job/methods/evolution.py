@@ -10,15 +10,15 @@ from functools import partial
 
 from msgspec import structs
 
+from tnsp_gpu.api.measuring import Contraction, Measuring
 from tnsp_gpu.backend.ranks import ALONE, Ranks
-from tnsp_gpu.job import defaults
-from tnsp_gpu.job.measuring import Measuring, plan_line, plan_peps
-from tnsp_gpu.job.methods import base, chains, update
+from tnsp_gpu.job.input.schema import Measure, SimpleUpdate, Step, Tebd, in_real_time
+from tnsp_gpu.job.methods import base, mps, simple_update
 from tnsp_gpu.job.methods.base import Advance, PlannedStep, Resume, Setting, Work
 from tnsp_gpu.job.methods.restarts import Restarts, Start
-from tnsp_gpu.job.problem import LINE_ANSATZE, Outlook, Problem
+from tnsp_gpu.job.problem import defaults
+from tnsp_gpu.job.problem.definition import LINE_ANSATZE, Problem, StateSummary
 from tnsp_gpu.job.records import Record
-from tnsp_gpu.job.schema import Contraction, Measure, SimpleUpdate, Step, Tebd, in_real_time
 from tnsp_gpu.mps import PurifiedMPS
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, State, TooLargeError
 from tnsp_gpu.physics import product_states
@@ -50,7 +50,7 @@ def plan(table: SimpleUpdate | Tebd, setting: Setting) -> PlannedStep:
     if all(isinstance(other, Measure) for other in earlier) and _may_be_confined(problem):
         # The step runs as written, and a short run from a start without symmetry checks it.
         check = defaults.search_step(problem.job.state, problem.lattice, problem.model)
-        sweeps = min(check.sweeps or 1, update.most_sweeps(table))
+        sweeps = min(check.sweeps or 1, simple_update.most_sweeps(table))
         check = structs.replace(check, sweeps=sweeps)
         with suppress(TooLargeError):
             return _with_restarts(step, setting, check, ["noisy"], None)
@@ -59,9 +59,9 @@ def plan(table: SimpleUpdate | Tebd, setting: Setting) -> PlannedStep:
 
 def _evolution(table: SimpleUpdate | Tebd, setting: Setting) -> PlannedStep:
     if setting.before.ansatz in LINE_ANSATZE:
-        return chains.plan_tebd(table, setting)
+        return mps.plan_tebd(table, setting)
     assert isinstance(table, SimpleUpdate)
-    return update.plan(table, setting)
+    return simple_update.plan(table, setting)
 
 
 def _may_be_confined(problem: Problem) -> bool:
@@ -85,7 +85,7 @@ def _with_restarts(
     """`step`, and then `table` from each of the starts of these `names`."""
     problem, before = setting.problem, setting.before
     held = problem.state_bytes(before) + problem.state_bytes(step.after)
-    setting = setting._replace(before=Outlook(before.ansatz, 1), memory=setting.memory - held)
+    setting = setting._replace(before=StateSummary(before.ansatz, 1), memory=setting.memory - held)
     try:
         other, ranking = _evolution(table, setting), None
         if before.ansatz not in LINE_ANSATZE:
@@ -114,30 +114,21 @@ def _product_start(problem: Problem, noise: float, seed: tuple[int, ...], device
     return problem.product_state(vectors, device)
 
 
-def _ranking(outlook: Outlook, setting: Setting) -> Measuring:
+def _ranking(summary: StateSummary, setting: Setting) -> Measuring:
     """A quick contraction, good enough to tell the lower of two states."""
     for contraction in _FOR_RANKING:
         with suppress(ValueError, TooLargeError):
-            table = Measure(contraction, max(outlook.bond_dim**2, 16), 100, 1e-6)
-            found = _measuring(outlook, table, setting)
+            table = Measure(contraction, max(summary.bond_dim**2, 16), 100, 1e-6)
+            found = setting.measuring(summary, table)
             if contraction != "exact" or found.cost.flops <= _CHEAP_FLOPS:
                 return found
-    return _measuring(outlook, Measure("local"), setting)
+    return setting.measuring(summary, Measure("local"))
 
 
 def _energy(ranking: Measuring | None, bond_dim: int, state: State, record: Record) -> float | None:
     if ranking is None:
         return float(record["energy_per_site"])
     return ranking.of(state).energy_per_site if state.bond_dim <= bond_dim else None
-
-
-def _measuring(outlook: Outlook, table: Measure, setting: Setting) -> Measuring:
-    problem = setting.problem
-    if outlook.ansatz in LINE_ANSATZE:
-        subject = outlook.ansatz, problem.lattice, outlook.bond_dim, problem.dtype
-        return plan_line(*subject, outlook.by_columns, problem.model, Measure(), setting.memory)
-    shape = problem.shape(outlook)
-    return plan_peps(shape, problem.model, table, setting.memory, setting.room, setting.seed)
 
 
 def _with_energy_before(step: PlannedStep, setting: Setting) -> PlannedStep:
@@ -147,13 +138,13 @@ def _with_energy_before(step: PlannedStep, setting: Setting) -> PlannedStep:
     if setting.number and _leaves_energy(steps[setting.number - 1], asked, before):
         return step
     table = Measure()
-    if before.bond_dim == 1 and before.sector is None:
+    if before.bond_dim == 1 and before.sector is None and before.ansatz not in LINE_ANSATZE:
         table = Measure("local")  # which is exact for a product
     elif asked is not None and asked.contraction != "monte_carlo":
         chis = base.listed(asked.chi)[-2:]  # with two or more, "auto" takes a method with a χ
         table = structs.replace(asked, chi=list(chis) or None, distance=0, sector=None)
     try:
-        measuring = _measuring(before, table, setting)
+        measuring = setting.measuring(before, table)
     except (ValueError, TooLargeError):
         return step
     flops, peak = measuring.cost
@@ -163,7 +154,7 @@ def _with_energy_before(step: PlannedStep, setting: Setting) -> PlannedStep:
     return replace(step, cost=cost, work=partial(_measured_first, measuring, step.work))
 
 
-def _leaves_energy(previous: Step, asked: Measure | None, before: Outlook) -> bool:
+def _leaves_energy(previous: Step, asked: Measure | None, before: StateSummary) -> bool:
     """Whether the result already has an energy to compare with."""
     if in_real_time(previous) or before.ansatz in LINE_ANSATZE:
         return True

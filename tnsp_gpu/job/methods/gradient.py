@@ -7,16 +7,16 @@ from typing import cast
 from msgspec.structs import replace
 
 from tnsp_gpu.backend.ranks import Ranks
+from tnsp_gpu.job.input.schema import Gradient
 from tnsp_gpu.job.methods import base
 from tnsp_gpu.job.methods.base import Advance, PlannedStep, Resume, Setting
 from tnsp_gpu.job.records import Record, measurement_record
-from tnsp_gpu.job.schema import Gradient
 from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps import PEPS
 from tnsp_gpu.peps.sampling import GradientSweep, SampledMeasurement, SamplingError
 from tnsp_gpu.peps.sampling.budget import require_samplable, warm_up_sweeps
 from tnsp_gpu.peps.sampling.chains import TRUSTED_MISMATCH
-from tnsp_gpu.peps.sampling.descent import descend, warming_up
+from tnsp_gpu.peps.sampling.gradient_descent import descend, warming_up
 from tnsp_gpu.peps.sampling.gradient_plan import GradientPlan, plan_gradient
 from tnsp_gpu.peps.sampling.monte_carlo import (
     MonteCarloPlan,

@@ -6,13 +6,12 @@ from functools import partial
 
 from msgspec import structs
 
+from tnsp_gpu.api.measuring import Measuring
 from tnsp_gpu.backend.ranks import Ranks
-from tnsp_gpu.job.measuring import Measuring, plan_line, plan_peps
+from tnsp_gpu.job.input.schema import Measure
 from tnsp_gpu.job.methods import base
 from tnsp_gpu.job.methods.base import Advance, PlannedStep, Resume, Setting
-from tnsp_gpu.job.problem import LINE_ANSATZE
 from tnsp_gpu.job.records import Record, measurement_record
-from tnsp_gpu.job.schema import Measure
 from tnsp_gpu.networks import Measurement, State
 from tnsp_gpu.peps.sampling import SampledMeasurement
 
@@ -29,12 +28,7 @@ _ROW_KEYS = (
 def plan(table: Measure, setting: Setting) -> PlannedStep:
     problem, before, model = setting.problem, setting.before, setting.problem.model
     sampled = before.sampled(table.sector, problem.lattice, model)
-    if before.ansatz in LINE_ANSATZE:
-        subject = before.ansatz, problem.lattice, before.bond_dim, problem.dtype
-        measuring = plan_line(*subject, before.by_columns, model, table, setting.memory)
-    else:
-        shape = problem.shape(before)
-        measuring = plan_peps(shape, model, table, setting.memory, setting.room, setting.seed)
+    measuring = setting.measuring(before, table)
     chis, is_sampled = measuring.chis, measuring.contraction == "monte_carlo"
     title = f"measure by {measuring.contraction}"
     if chis:

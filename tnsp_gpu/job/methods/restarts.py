@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+from tnsp_gpu.api.loading import state_from_snapshot, state_to_snapshot
 from tnsp_gpu.backend.ranks import Ranks
-from tnsp_gpu.job.loading import put_together, taken_apart
 from tnsp_gpu.job.methods.base import Advance, Resume, Work
 from tnsp_gpu.job.records import Record
 from tnsp_gpu.networks import Snapshot, State
@@ -40,7 +40,7 @@ class Restarts:
             values, tensors = resume.snapshot
             outcomes, record, trial = values["restarts"]
             parts = {key: tensors[f"trial.{key}"] for key in ("nodes", "weights")}
-            state = put_together(Snapshot(trial, parts), state.lattice).to(state.device)
+            state = state_from_snapshot(Snapshot(trial, parts), state.lattice).to(state.device)
 
         for start in self.starts[len(outcomes) :]:
             if start.state is not None and resume is None:
@@ -79,7 +79,7 @@ def _beside(advance: Advance, name: str, kept: State, earlier: list[Any]) -> Adv
 def _snapshot(advance: Advance, earlier: list[Any]) -> Snapshot:
     assert advance.snapshot is not None
     assert advance.state is not None
-    (values, tensors), trial = advance.snapshot(), taken_apart(advance.state())
+    (values, tensors), trial = advance.snapshot(), state_to_snapshot(advance.state())
     return Snapshot(
         {**values, "restarts": [*earlier, trial.values]},
         {**tensors, **{f"trial.{key}": group for key, group in trial.tensors.items()}},

@@ -5,7 +5,7 @@ network, whose value is the amplitude. Each Markov chain is one index of a batch
 """
 
 from tnsp_gpu.peps.sampling.chains import SamplingError
-from tnsp_gpu.peps.sampling.descent import GradientSweep, gradient
+from tnsp_gpu.peps.sampling.gradient_descent import GradientSweep, gradient
 from tnsp_gpu.peps.sampling.monte_carlo import SampledMeasurement
 
 __all__ = ["GradientSweep", "SampledMeasurement", "SamplingError", "gradient"]

@@ -11,9 +11,9 @@ from math import prod
 from typing import NamedTuple
 
 from tnsp_gpu.backend import DType
-from tnsp_gpu.peps.sampling.sheet import CHAIN, Batch, Lines, joined, log_product, unit_norm
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, joined, log_product, unit_norm
 from tnsp_gpu.tensor import Tensor, identity, qr, random
-from tnsp_gpu.tensor.basis import column_basis
+from tnsp_gpu.tensor.linalg.basis import column_basis
 
 Sizes = tuple[tuple[str, int], ...]
 

@@ -9,8 +9,8 @@ import numpy as np
 from tnsp_gpu.backend import Backend, DType
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Cost, TooLargeError
-from tnsp_gpu.peps.cost import StateShape
 from tnsp_gpu.peps.sampling.chains import BLOCK
+from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics import Lattice
 
 _SMALLEST_BATCH = 32  # below this the calls cost more than a spilled cache
@@ -18,7 +18,7 @@ _SHARED_BYTES = 1 << 19  # on smaller operands, workers would only queue for the
 _BOUNDARY_SETS, _STRIP_SETS = 7, 9  # how often one sample passes over the lattice
 
 
-class Room(NamedTuple):
+class Resources(NamedTuple):
     """What one rank has to work with."""
 
     memory: int
@@ -27,12 +27,12 @@ class Room(NamedTuple):
     ranks: int
 
     @classmethod
-    def of(cls, backend: Backend, memory: int, ranks: Ranks) -> "Room":
+    def of(cls, backend: Backend, memory: int, ranks: Ranks) -> "Resources":
         workers = min(backend.workers(), ranks.cores or backend.workers())
         return cls(memory, backend.working_bytes, workers, ranks.size)
 
 
-class Needs(NamedTuple):
+class ExtraMemory(NamedTuple):
     """The bytes that a method takes besides those of moving and reading its chains."""
 
     throughout: int = 0
@@ -54,7 +54,7 @@ class SamplingPlan(NamedTuple):
     """The flops of one sample, and the peak of a run."""
 
 
-def objection(ansatz: str, lattice: Lattice) -> str | None:
+def why_unsupported(ansatz: str, lattice: Lattice) -> str | None:
     if ansatz != "peps" or lattice.kind != "square" or any(lattice.wraps):
         return 'sampling needs a PEPS with kind = "square" and boundary = "open"'
     if not lattice.bonds:
@@ -63,7 +63,7 @@ def objection(ansatz: str, lattice: Lattice) -> str | None:
 
 
 def require_samplable(ansatz: str, lattice: Lattice) -> None:
-    if (reason := objection(ansatz, lattice)) is not None:
+    if (reason := why_unsupported(ansatz, lattice)) is not None:
         others = "simple_update, or dmrg on an MPS, and another contraction"
         raise ValueError(f"{reason}, not a {ansatz} on {lattice}; otherwise use {others}")
 
@@ -93,7 +93,13 @@ def site_elements(shape: StateShape) -> list[int]:
 
 
 def plan_sampling(
-    shape: StateShape, chi: int, chains: int, pairs: int, room: Room, needs: Needs, advice: str
+    shape: StateShape,
+    chi: int,
+    chains: int,
+    pairs: int,
+    room: Resources,
+    needs: ExtraMemory,
+    advice: str,
 ) -> SamplingPlan:
     """For tables of `pairs` pairs."""
     dtype = sampling_dtype(shape, chi)
@@ -116,7 +122,7 @@ def plan_sampling(
     return SamplingPlan(chi, dtype, chains, batch, workers, Cost(flops, peak))
 
 
-def own_chains(chains: int, room: Room) -> int:
+def own_chains(chains: int, room: Resources) -> int:
     """The most that any rank has."""
     return -(-chains // (BLOCK * room.ranks)) * BLOCK
 

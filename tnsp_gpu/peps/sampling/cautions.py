@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from tnsp_gpu.peps.sampling.chains import TRUSTED_MISMATCH
-from tnsp_gpu.peps.sampling.tally import Tally
+from tnsp_gpu.peps.sampling.statistics import Tally
 
 _LOW_ACCEPTANCE, _FEW_MOVES = 0.05, 100  # the second for each bond, over all chains
 _CONTRACT = 'measure by contraction "exact", or by "boundary_mps" before any sampling'

@@ -16,7 +16,7 @@ from tnsp_gpu.backend.protocol import Result
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.peps.sampling.boundary import Boundary
 from tnsp_gpu.peps.sampling.moves import flip, move
-from tnsp_gpu.peps.sampling.sheet import Batch, Sheet
+from tnsp_gpu.peps.sampling.single_layer import Batch, SingleLayer
 from tnsp_gpu.peps.sampling.start import first_spins
 
 BLOCK = 8
@@ -31,7 +31,7 @@ class SamplingError(ArithmeticError):
 
 
 def require_amplitudes(mismatch: NDArray[Any], sector: float | None, chi: int) -> None:
-    """`mismatch` is that of a `Reading` for all chains, and 1 where the amplitude is noise."""
+    """`mismatch` is that of `AmplitudeTables` for all chains, 1 where the amplitude is noise."""
     if not np.median(mismatch) < _UNRELATED:
         place = "" if sector is None else f" with total Sz = {sector:g}"
         other = "start" if sector is None else "sector or start"
@@ -89,7 +89,11 @@ class Chains:
         )
 
     def swept(
-        self, sheet: Sheet, spins: NDArray[np.int8], sweep: int, visit: Callable[[Moved], Result]
+        self,
+        sheet: SingleLayer,
+        spins: NDArray[np.int8],
+        sweep: int,
+        visit: Callable[[Moved], Result],
     ) -> list[Result]:
         """What `visit` finds in each of this rank's batches after sweep number `sweep`.
 
@@ -113,7 +117,7 @@ class Chains:
         return [found for wave in waves for found in backend.map(work, wave)]
 
     def advanced(
-        self, sheet: Sheet, spins: NDArray[np.int8], sweep: int
+        self, sheet: SingleLayer, spins: NDArray[np.int8], sweep: int
     ) -> tuple[NDArray[np.int8], NDArray[np.int64]]:
         """The spins of all chains after a sweep, and how often each chain changed."""
         found = self.swept(sheet, spins, sweep, lambda moved: (moved.spins, moved.changes))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.peps.sampling.moves import reachable
-from tnsp_gpu.peps.sampling.tally import unit_of
+from tnsp_gpu.peps.sampling.statistics import unit_of
 from tnsp_gpu.physics import Bond, Lattice, Model
 from tnsp_gpu.physics.trotter import bond_hamiltonians
 

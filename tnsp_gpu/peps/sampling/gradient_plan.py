@@ -4,8 +4,6 @@ from math import inf
 from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps.cost import StateShape
-from tnsp_gpu.peps.evolution import update_cost
 from tnsp_gpu.peps.sampling import budget
 from tnsp_gpu.peps.sampling.chains import (
     BLOCK,
@@ -14,6 +12,8 @@ from tnsp_gpu.peps.sampling.estimators import sampled_pairs
 from tnsp_gpu.peps.sampling.jacobian import BLOCK_WIDTH
 from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
 from tnsp_gpu.peps.sampling.start import check_sector
+from tnsp_gpu.peps.shape import StateShape
+from tnsp_gpu.peps.update.simple import update_cost
 from tnsp_gpu.physics import Model
 from tnsp_gpu.spelling import choose
 from tnsp_gpu.units import require_count
@@ -37,7 +37,7 @@ class GradientPlan(NamedTuple):
 def plan_gradient(
     shape: StateShape,
     model: Model,
-    room: budget.Room,
+    room: budget.Resources,
     *,
     bond_dim: int,
     sweeps: int,
@@ -91,7 +91,7 @@ def plan_gradient(
         solving = side**2 * (other + side) * shape.flops_per_product // 2
     pairs = len(sampled_pairs(shape.lattice, model, 0))
     advice = 'Lower samples, chi or bond_dim, use optimizer = "sign", or allow more memory.'
-    needs = budget.Needs(throughout=held, afterwards=afterwards)
+    needs = budget.ExtraMemory(throughout=held, afterwards=afterwards)
     sampling = budget.plan_sampling(shape, chi, chains, pairs, room, needs, advice)
     passes = sweeps + 1 + budget.warm_up_sweeps(shape.lattice) // 2
     cost = Cost(

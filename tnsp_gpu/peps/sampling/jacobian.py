@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend.ranks import Ranks
-from tnsp_gpu.peps.sampling.sheet import CHAIN
+from tnsp_gpu.peps.sampling.single_layer import CHAIN
 from tnsp_gpu.tensor import Tensor, concatenate, contract, stack, zeros
 
 PARAMETER = "parameter"

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Cost, Measurement, Snapshot
-from tnsp_gpu.peps.cost import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.gauge import balancing_cost
 from tnsp_gpu.peps.sampling import budget
+from tnsp_gpu.peps.sampling.amplitudes import read
 from tnsp_gpu.peps.sampling.cautions import amplitude_cautions, mixing_cautions
 from tnsp_gpu.peps.sampling.chains import (
     TRUSTED_MISMATCH,
@@ -23,10 +23,10 @@ from tnsp_gpu.peps.sampling.chains import (
     require_movement,
 )
 from tnsp_gpu.peps.sampling.estimators import Estimators, sampled_pairs
-from tnsp_gpu.peps.sampling.reading import read
-from tnsp_gpu.peps.sampling.sheet import Sheet
+from tnsp_gpu.peps.sampling.single_layer import SingleLayer
 from tnsp_gpu.peps.sampling.start import check_sector, prepared
-from tnsp_gpu.peps.sampling.tally import GROUPS, Tally, grouped, mean_and_error, unit_of
+from tnsp_gpu.peps.sampling.statistics import GROUPS, Tally, grouped, mean_and_error, unit_of
+from tnsp_gpu.peps.shape import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import DensityMatrices, Lattice, Model
 from tnsp_gpu.physics.observables import normalised
@@ -110,7 +110,7 @@ class SamplingSweep:
 def plan_monte_carlo(
     shape: StateShape,
     model: Model,
-    room: budget.Room,
+    room: budget.Resources,
     *,
     samples: int,
     chis: tuple[int, ...],
@@ -133,7 +133,9 @@ def plan_monte_carlo(
     chains = max(wanted // GROUPS, 1) * GROUPS
     pairs = len(sampled_pairs(shape.lattice, model, distance))
     matrices = pairs * shape.phys_dim**4 * HOST_ITEMSIZE
-    needs = budget.Needs(throughout=(4 + room.workers) * GROUPS * matrices, per_chain=matrices)
+    needs = budget.ExtraMemory(
+        throughout=(4 + room.workers) * GROUPS * matrices, per_chain=matrices
+    )
     advice = "Lower chi or bond_dim, or allow more memory."
     stages = tuple(
         budget.plan_sampling(shape, chi, chains, pairs, room, needs, advice)
@@ -168,7 +170,7 @@ def monte_carlo(
         first = plan.warm_up + number * plan.sweeps
         if done > first + plan.sweeps:
             continue
-        sheet = Sheet(lattice, state.nodes, stage.chi, stage.dtype)
+        sheet = SingleLayer(lattice, state.nodes, stage.chi, stage.dtype)
         chains = Chains(
             count, stage.batch_size, stage.workers, sector, plan.seed, ranks, not sector
         )
@@ -193,7 +195,7 @@ def monte_carlo(
 
 def _sampled(
     chains: Chains,
-    sheet: Sheet,
+    sheet: SingleLayer,
     estimators: Estimators,
     spins: NDArray[np.int8],
     active: NDArray[np.bool_],

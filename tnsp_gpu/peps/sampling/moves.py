@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.peps.sampling.boundary import Boundary, boundaries_ahead
-from tnsp_gpu.peps.sampling.sheet import CHAIN, Batch, Lines, joined
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, joined
 from tnsp_gpu.peps.sampling.strip import FIRST, SECOND, strips
 from tnsp_gpu.tensor import Tensor, stack
 from tnsp_gpu.tensor.dtypes import real_dtype

@@ -10,10 +10,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tnsp_gpu.peps.sampling.jacobian import PARAMETER, Jacobian, flattened, unflattened
-from tnsp_gpu.peps.sampling.sheet import CHAIN
+from tnsp_gpu.peps.sampling.single_layer import CHAIN
 from tnsp_gpu.tensor import Tensor, random
-from tnsp_gpu.tensor.functions import solve_shifted
-from tnsp_gpu.tensor.sampling import Seed
+from tnsp_gpu.tensor.distributions import Seed
+from tnsp_gpu.tensor.linalg.functions import solve_shifted
 
 DEFAULT_RATES = {"sr": 0.35, "sign": 0.005}
 

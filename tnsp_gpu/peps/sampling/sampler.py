@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.sampling import budget
+from tnsp_gpu.peps.sampling.amplitudes import read
 from tnsp_gpu.peps.sampling.chains import (
     Chains,
     Moved,
@@ -20,8 +21,7 @@ from tnsp_gpu.peps.sampling.estimators import Estimators
 from tnsp_gpu.peps.sampling.gradient_plan import GradientPlan
 from tnsp_gpu.peps.sampling.jacobian import Jacobian
 from tnsp_gpu.peps.sampling.optimisers import random_signs, reconfigured
-from tnsp_gpu.peps.sampling.reading import read
-from tnsp_gpu.peps.sampling.sheet import CHAIN, Sheet
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, SingleLayer
 from tnsp_gpu.physics import Lattice, Model
 from tnsp_gpu.tensor import Tensor, concatenate, zeros
 
@@ -130,8 +130,8 @@ class Sampler:
             return None
         return self._point(nodes, samples, estimate, sweep)
 
-    def _sheet(self, nodes: Sequence[Tensor]) -> Sheet:
-        return Sheet(self._lattice, nodes, self._plan.sampling.chi, self._plan.sampling.dtype)
+    def _sheet(self, nodes: Sequence[Tensor]) -> SingleLayer:
+        return SingleLayer(self._lattice, nodes, self._plan.sampling.chi, self._plan.sampling.dtype)
 
     def _samples(self, nodes: Sequence[Tensor], spins: NDArray[np.int8], sweep: int) -> Samples:
         return draw_samples(
@@ -177,7 +177,7 @@ class Sampler:
 
 
 def draw_samples(
-    chains: Chains, sheet: Sheet, estimators: Estimators, spins: NDArray[np.int8], sweep: int
+    chains: Chains, sheet: SingleLayer, estimators: Estimators, spins: NDArray[np.int8], sweep: int
 ) -> Samples:
     def visit(moved: Moved) -> Samples:
         reading = read(moved.batch, estimators.pairs, derivatives=True, left=moved.left)

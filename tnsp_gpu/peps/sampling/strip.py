@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tnsp_gpu.peps.sampling.boundary import Boundary, absorbed
-from tnsp_gpu.peps.sampling.sheet import Batch, Lines, joined, log_product, unit_norm
+from tnsp_gpu.peps.sampling.single_layer import Batch, Lines, joined, log_product, unit_norm
 from tnsp_gpu.tensor import Tensor
 
 FIRST, SECOND = "first", "second"

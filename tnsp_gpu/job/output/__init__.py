@@ -1,0 +1,1 @@
+"""A job's folder: its result, its state and its checkpoints."""

@@ -1,0 +1,1 @@
+"""Running a planned job: its steps, its signals, its progress and its MPI ranks."""

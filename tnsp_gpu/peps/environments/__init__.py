@@ -1,0 +1,1 @@
+"""The contractions that give a PEPS's density matrices, each from its own environment."""

@@ -1,0 +1,93 @@
+"""The density matrices within one strip, from one sweep each way."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from tnsp_gpu.peps.environments.boundary.column import Column, Opening, mirrored
+from tnsp_gpu.peps.environments.boundary.fitting import Boundary
+from tnsp_gpu.peps.environments.boundary.placement import Pairs, Place, reaches
+from tnsp_gpu.peps.environments.boundary.recompute import backwards
+from tnsp_gpu.tensor import Tensor, contract
+
+_PAIR_LEGS = ("first", "second", "first*", "second*")
+
+
+class _FromRight(NamedTuple):
+    """What a column gets from the sweep to the left."""
+
+    beyond: Tensor
+    opened: dict[Place, Tensor]
+    """Blocks that include the column, with one of its sites open."""
+
+
+def densities(
+    columns: Sequence[Column],
+    below: Boundary,
+    pairs: Pairs,
+    cells: Collection[int],
+    recompute: bool,
+) -> Iterator[tuple[int | tuple[int, int], Tensor]]:
+    """Those of `pairs` under their two sites, and those of `cells` under their column.
+
+    A pair's first site is left open and carried along, until it meets the block from the right in
+    which the second is open. So memory does not depend on how far apart they are.
+
+        ┌───┐───●───●──   ──●───┌───┐
+        │   │═══○═══◉══   ══○═══│   │        ○: open
+        └───┘───●───●──   ──●───└───┘
+    """
+    reach = reaches(pairs)
+    starting: dict[int, list[Place]] = defaultdict(list)
+    ending: dict[int, dict[Place, list[Place]]] = defaultdict(lambda: defaultdict(list))
+    for first in reach:
+        starting[first.column].append(first)
+    for first, second in sorted(pairs):
+        ending[second.column][second].append(first)
+
+    def opened(right: Tensor, n: int, second: Place) -> Tensor:
+        opening = Opening(second.row, second.sublattice, "second")
+        return columns[n].mirrored().grown(right, mirrored(below[n]), opening)
+
+    def arrived(right: Tensor, n: int) -> _FromRight:
+        if not keeps_open(len(columns[n].cells), recompute):
+            return _FromRight(right, {})
+        # Only for neighbours, so that a longer line stores no more.
+        near = (second for second, firsts in ending[n].items() if firsts[-1].column == n - 1)
+        return _FromRight(right, {second: opened(right, n, second) for second in near})
+
+    def moved_left(last: _FromRight, steps: int) -> _FromRight:
+        n = len(columns) - 1 - steps
+        for block in last.opened.values():
+            return arrived(block.trace({"second": "second*"}), n - 1)
+        return arrived(columns[n].mirrored().grown(last.beyond, mirrored(below[n])), n - 1)
+
+    left = columns[0].edge()
+    rights = backwards(arrived(left, len(columns) - 1), moved_left, len(columns), recompute)
+    carried: dict[Place, Tensor] = {}
+    for n, column in enumerate(columns):
+        right, ready = next(rights)
+        if n in cells:
+            yield n, column.cell_density(left, below[n], right)
+        for second, partners in ending[n].items():
+            rest = ready.pop(second) if second in ready else opened(right, n, second)
+            for first in partners:
+                yield (first.site, second.site), contract(carried[first], rest, output=_PAIR_LEGS)
+            del rest
+        del right
+
+        carried = {first: block for first, block in carried.items() if reach[first] > n}
+        for first in carried:
+            carried[first] = column.grown(carried[first], below[n])
+        for first in starting[n]:
+            opening = Opening(first.row, first.sublattice, "first")
+            carried[first] = column.grown(left, below[n], opening)
+        if starting[n]:
+            left = carried[starting[n][0]].trace({"first": "first*"})
+        elif n < len(columns) - 1:
+            left = column.grown(left, below[n])
+
+
+def keeps_open(height: int, recompute: bool) -> bool:
+    """Whether open blocks are stored on the way left. That saves a sweep, if they are small."""
+    return height == 1 and not recompute

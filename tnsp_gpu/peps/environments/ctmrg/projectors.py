@@ -1,0 +1,116 @@
+"""The pair of projectors that truncates the cut between two enlarged corners.
+
+With first · second ≈ u s v†, the pair is second v / √s and u† first / √s (Corboz, Rice and Troyer,
+PRL 113, 046402). The product is never formed. One step of subspace iteration finds u and v, and
+since it starts from the last sweep's v, the iteration converges along with the environment.
+"""
+
+from typing import NamedTuple
+
+from tnsp_gpu.peps.environments.ctmrg.corners import EnlargedCorner
+from tnsp_gpu.peps.environments.ctmrg.multiplets import MOST_STEPS, count_before_a_gap, has_settled
+from tnsp_gpu.peps.environments.ctmrg.strip import BLOCK_LEGS
+from tnsp_gpu.tensor import Tensor, concatenate, contract, qr, random, svd
+from tnsp_gpu.tensor.dtypes import epsilon
+from tnsp_gpu.tensor.linalg.truncation import Truncation
+
+
+class ProjectorPair(NamedTuple):
+    """All but `rotation` and `spectrum` are blocks."""
+
+    closing: Tensor
+    """The projector on the "out" side of the first corner."""
+    opening: Tensor
+    """The projector on the "in" side of the second."""
+    closed_corner: Tensor
+    """The first corner times `closing`."""
+    subspace: Tensor
+    """The next step's start. Its leading columns are the new basis of the cut."""
+    rotation: Tensor
+    """Legs (free, new): the new basis in terms of the columns of this step's start."""
+    spectrum: Tensor
+
+
+def subspace_width(chi: int) -> int:
+    """Spare columns speed up the iteration, and let a value rise into the kept ones."""
+    return chi + max(chi // 10, 4)
+
+
+def orthonormal_block(
+    columns: Tensor | None, sizes: dict[str, int], width: int, like: Tensor
+) -> Tensor:
+    """`width` orthonormal columns that begin with the span of `columns`, in their order."""
+    width = min(width, sizes["chi"] * sizes["ket"] * sizes["bra"])
+    parts = [] if columns is None else [columns.select({"free": slice(width)})]
+    if missing := width - sum(part.dim("free") for part in parts):
+        shape = sizes | {"free": missing}
+        parts.append(
+            random(shape, dtype=like.dtype, device=like.device, seed=width, distribution="normal")
+        )
+    block = parts[0] if len(parts) == 1 else concatenate(parts, "free")
+    return qr(block, BLOCK_LEGS, bond="new")[0].rename({"new": "free"})
+
+
+def with_fresh_spares(block: Tensor, kept: int) -> Tensor:
+    """Columns that have a symmetry never find the members of a multiplet that they lack."""
+    sizes = {leg: block.dim(leg) for leg in BLOCK_LEGS}
+    return orthonormal_block(block.select({"free": slice(kept)}), sizes, block.dim("free"), block)
+
+
+def keep_values(spectrum: Tensor, chi: int, last: int | None = None) -> Tensor:
+    """Values that rounding has swamped are dropped too: their inverses would amplify noise.
+
+    Given how many the `last` sweep kept, it cuts only at a wide gap.
+    """
+    kept = Truncation(chi, epsilon(spectrum.dtype), "drop").of(spectrum)
+    if last is None:
+        return kept
+    return Truncation(count_before_a_gap(spectrum, kept.size, last)).of(kept)
+
+
+def first_dropped(spectrum: Tensor, kept: int) -> float:
+    """Relative to the largest value."""
+    values = spectrum.numpy()
+    if not values[0] > 0:
+        raise ArithmeticError("the state's norm is zero, so it cannot be measured")
+    return float(values[kept] / values[0]) if kept < len(values) else 0.0
+
+
+def find_cut(
+    first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int, last: int | None = None
+) -> ProjectorPair:
+    right = second.from_out(start)
+    basis, small = qr(first.from_out(right), BLOCK_LEGS, bond="row")
+    u, s, v = svd(small, "row", bond="new")
+    kept = keep_values(s, chi, last)
+    basis = contract(basis, u).rename({"new": "free"})
+    left = first.from_in(basis.conj())
+    subspace = second.from_in(left).conj()
+
+    leading = slice(kept.size)
+    rotation = v.select({"new": leading}).conj()
+    root = kept.sqrt().rename({"new": "free"})
+    return ProjectorPair(
+        closing=contract(right, rotation / kept.sqrt()).rename({"new": "free"}),
+        opening=left.select({"free": leading}) / root,
+        closed_corner=basis.select({"free": leading}) * root,
+        subspace=subspace,
+        rotation=rotation,
+        spectrum=s,
+    )
+
+
+def converged_cut(
+    first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int, last: int
+) -> ProjectorPair:
+    """As `find_cut`, with as many steps as it takes to keep multiplets whole."""
+    block = with_fresh_spares(start, last) if last < chi else start
+    cut = find_cut(first, second, block, chi, last)
+    for _ in range(MOST_STEPS):
+        before = cut.spectrum
+        block = qr(cut.subspace, BLOCK_LEGS, bond="new")[0].rename({"new": "free"})
+        del cut
+        cut = find_cut(first, second, block, chi, last)
+        if has_settled(before, cut.spectrum, chi):
+            break
+    return cut._replace(rotation=contract(contract(block, cut.rotation), start.conj()))

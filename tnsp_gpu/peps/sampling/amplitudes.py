@@ -1,0 +1,107 @@
+"""What one configuration of each chain tells: amplitudes around it, and their derivatives."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tnsp_gpu.peps.sampling.boundary import Boundary, absorbed, boundaries_ahead
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, joined, unit_norm
+from tnsp_gpu.peps.sampling.strip import FIRST, SECOND, Strip, strips
+from tnsp_gpu.physics import Bond
+from tnsp_gpu.tensor import Tensor, stack
+
+Tables = Iterator[tuple[tuple[int, int], Tensor]]
+
+
+class AmplitudeTables(NamedTuple):
+    tables: NDArray[Any]
+    """By pair, chain and state of the pair: the amplitudes, each table in a scale of its own."""
+    mismatch: NDArray[np.float64]
+    """How far the amplitude found by rows is from that by columns: 0 if exact, 1 if unrelated."""
+    derivatives: list[Tensor]
+    """Of the logarithm of the amplitude, by each site's elements at the spin that it has."""
+
+
+def read(
+    batch: Batch,
+    pairs: Sequence[Bond],
+    *,
+    derivatives: bool,
+    left: list[Boundary] | None = None,
+) -> AmplitudeTables:
+    """`pairs` lie along a row, on a bond or on a diagonal. `left` is what `move` returned."""
+    lattice = batch.sheet.lattice
+    rows, columns = Lines.rows(lattice), Lines.columns(lattice)
+    far = [pair for pair in pairs if pair.shift[1] > 1]
+    has_diagonals = any(all(pair.shift) for pair in pairs)
+    tables: dict[tuple[int, int], Tensor] = {}
+    amplitudes, found = [], []
+
+    for number, strip in enumerate(_column_strips(batch, columns, left)):
+        tables.update(_along(strip, ()))
+        if number == 0:  # at an edge, the boundary has been truncated most often
+            amplitudes.append(strip.amplitude())
+
+    below = boundaries_ahead(batch, rows)
+    for number, strip in enumerate(strips(batch, rows, below)):
+        tables.update(_along(strip, far))
+        if number == 0:
+            amplitudes.append(strip.amplitude())
+        if derivatives:
+            found += [_derivative(strip, position) for position in range(len(strip.lines[0]))]
+        if has_diagonals and below:
+            two = Strip(batch, rows.sites[number : number + 2], strip.behind, below[0])
+            tables.update(_diagonals(two))
+
+    stacked = stack((tables[pair.sites] for pair in pairs), "pair")
+    values = stacked.numpy("pair", CHAIN, FIRST, SECOND).reshape(len(pairs), batch.count, -1)
+    return AmplitudeTables(values, _mismatch(*amplitudes), found)
+
+
+def _column_strips(batch: Batch, columns: Lines, left: list[Boundary] | None) -> Iterator[Strip]:
+    """From right to left, since the moves leave the boundaries on the left behind."""
+    if left is None:
+        left = [Boundary.edge(columns)]
+        for line in columns.sites[:-1]:
+            left.append(absorbed(batch, left[-1], line, columns.forth))
+    left.reverse()
+    return strips(batch, Lines(columns.sites[::-1], columns.forth, columns.back), left)
+
+
+def _along(strip: Strip, far: Sequence[Bond]) -> Tables:
+    """The bonds of a line, and the pairs of `far`, which share their first site."""
+    line, partners = strip.lines[0], {pair.second for pair in far}
+    carried = None
+    for position, (start,), (end,) in strip.cuts():
+        here, following = line[position : position + 2]
+        yield (here, following), joined(start, end)
+        if far and here == far[0].first:
+            carried = start
+        elif carried is not None and following in partners:
+            carried, _ = unit_norm(strip.extended(carried, position))
+            yield (far[0].first, following), joined(carried, end)
+
+
+def _diagonals(strip: Strip) -> Tables:
+    upper, lower = strip.lines
+    for position, starts, ends in strip.cuts():
+        yield (upper[position], lower[position + 1]), joined(starts[0], ends[1])
+        rising = joined(starts[1], ends[0]).rename({FIRST: SECOND, SECOND: FIRST})
+        yield (upper[position + 1], lower[position]), rising
+
+
+def _derivative(strip: Strip, position: int) -> Tensor:
+    site = strip.batch.fixed(strip.lines[0][position])
+    legs = [str(leg) for leg in site.names[1:]]
+    hole = strip.hole(position).permute(CHAIN, *legs).fuse(legs, "element")
+    amplitude = joined(hole, site.fuse(legs, "element"))
+    return hole * amplitude.reciprocal(float(np.finfo(hole.dtype).tiny) ** 0.5)
+
+
+def _mismatch(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> NDArray[np.float64]:
+    phases = stack((first[0], second[0]), "way").numpy("way", CHAIN)
+    gap = (first[1] - second[1]).numpy()
+    a, b = phases * np.exp(np.minimum([gap, -gap], 0))
+    return np.where(phases.all(0), np.minimum(np.abs(a - b), 1), 1.0)

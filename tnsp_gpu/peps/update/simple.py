@@ -1,0 +1,214 @@
+"""Time evolution in which a bond's environment is the weights of the bonds around it.
+
+Jiang, Weng and Xiang, PRL 101, 090603. The method is exact on a tree when nothing is truncated.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from math import isfinite, nan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnsp_gpu.backend import NonFiniteError
+from tnsp_gpu.networks import Cost, Snapshot
+from tnsp_gpu.networks.state import require_bond_dim
+from tnsp_gpu.peps.pess import PESS
+from tnsp_gpu.peps.shape import StateShape
+from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.peps.update.bond_layer import BondLayer, SiteLayer, bond_layers_cost
+from tnsp_gpu.peps.update.layer import Layer, Stacked
+from tnsp_gpu.peps.update.overlapping_layer import OverlappingLayer
+from tnsp_gpu.peps.update.path_layer import PathLayer, path_layers_cost, updatable_paths
+from tnsp_gpu.peps.update.stack import Stack, pack
+from tnsp_gpu.peps.update.triangle_layer import triangle_layers, triangle_update_cost
+from tnsp_gpu.peps.update.triangle_stack import TriangleStack, pack_triangles
+from tnsp_gpu.physics import Model
+from tnsp_gpu.physics.trotter import Schedule, bond_hamiltonians
+from tnsp_gpu.tensor import Tensor, concatenate
+from tnsp_gpu.tensor.dtypes import complex_dtype
+
+
+class _ResumePoint(NamedTuple):
+    """Where the next sweep starts."""
+
+    log_scale: float
+    sector: float | None
+    stage: int = 0
+    """How many of the schedule's steps are finished."""
+    sweeps: int = 0
+    """How many the current step has had."""
+    elapsed: float = 0.0
+    converged: bool = True
+    """This and `elapsed` are of the finished steps."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The record of one sweep. It holds the state, so keep only those that you need."""
+
+    step: float
+    """The tau or dt of this sweep."""
+    time: float
+    """The time evolved since the start."""
+    change: float
+    """The largest change of a bond weight, or of an element of a site's local density matrix."""
+    discarded: float
+    """The largest share of the squared norm that a truncation dropped."""
+    converged: bool
+    """False while this step, or any before it, has not met the tolerance."""
+    _stack: Stacked = field(repr=False)
+    _place: _ResumePoint = field(repr=False)
+
+    @cached_property
+    def state(self) -> NetworkState:
+        return replace(self._stack.unpack(self._place.log_scale), sector=self._place.sector)
+
+    def snapshot(self) -> Snapshot:
+        """What `simple_update` takes as `resume`, to go on after this sweep."""
+        record = [self.step, self.time, self.change, self.discarded, self.converged]
+        values = {"record": record, "place": self._place._asdict()}
+        return Snapshot(values, {"stack": self._stack.tensors()})
+
+
+def restored_sweep(state: NetworkState, snapshot: Snapshot) -> Sweep:
+    """The record that gave `snapshot`, in an evolution that started from `state`."""
+    tensors = [tensor.to(state.device) for tensor in snapshot.tensors["stack"]]
+    stack = (TriangleStack if isinstance(state, PESS) else Stack).of(state.lattice, tensors)
+    step, time, change, discarded, converged = snapshot.values["record"]
+    place = _ResumePoint(**snapshot.values["place"])
+    return Sweep(step, time, change, discarded, converged, stack, place)
+
+
+def simple_update(
+    state: NetworkState,
+    model: Model,
+    *,
+    tau: float | Sequence[float] | None = None,
+    dt: float | Sequence[float] | None = None,
+    sweeps: int = 100,
+    bond_dim: int | None = None,
+    order: int = 2,
+    tolerance: float | None = None,
+    resume: Snapshot | None = None,
+) -> Iterator[Sweep]:
+    """Evolve by exp(−tau H) or exp(−i dt H) in each sweep, and yield a record after it.
+
+    Each value of `tau` or `dt` gets `sweeps` sweeps, or fewer if a sweep's `change` falls below
+    `tolerance`. Bonds grow to `bond_dim`, by default the state's. A real state becomes complex
+    of the same precision if the evolution needs that. With the same arguments and a record's
+    `snapshot()` as `resume`, it yields the records that followed that one.
+    """
+    schedule = Schedule.of(tau, dt, sweeps, order, tolerance)
+    bond_dim = state.bond_dim if bond_dim is None else bond_dim
+    require_bond_dim(bond_dim)
+    state._require_spin(model)
+    _require_conserved(state.sector, model)
+    stack: Stacked
+    if resume is not None:
+        last = restored_sweep(state, resume)
+        stack, place = last._stack, last._place
+    else:
+        if schedule.real_time or not model.is_real:
+            state = state.astype(complex_dtype(state.dtype))
+        width = max(bond_dim, state.bond_dim)
+        stack, log_scale = (
+            pack_triangles(state, width)
+            if isinstance(state, PESS)
+            else pack(state.as_peps(), width)
+        )
+        place = _ResumePoint(state.log_scale + log_scale, state.sector)
+    return _evolve(stack, _layers(stack, model), schedule, bond_dim, place)
+
+
+def update_cost(shape: StateShape, model: Model, order: int) -> Cost:
+    """The flops of one sweep at `shape`, and the peak of a run. Refuses terms it cannot apply.
+
+    The peak allows for keeping the last record, with its `state`, during the next sweep.
+    """
+    _require_conserved(shape.sector, model)
+    if shape.ansatz == PESS.ansatz:
+        return triangle_update_cost(shape, model, order)
+    costs = [bond_layers_cost(shape)]
+    if 2 in model.pair_operators:
+        costs.append(path_layers_cost(shape, updatable_paths(shape.lattice)))
+    flops, peaks = zip(*costs, strict=True)
+    return Cost(order * sum(flops), max(peaks) + shape.state_bytes)
+
+
+def _require_conserved(sector: float | None, model: Model) -> None:
+    """Gates that conserve Sz commute with the projection, so they can act on the tensors."""
+    if sector is not None and not model.conserves_sz:
+        raise ValueError(
+            "the state is projected on one total Sz, which this model does not conserve, "
+            "so the simple update cannot evolve it; start from a state without a sector"
+        )
+
+
+def _layers(stack: Stacked, model: Model) -> Sequence[Layer[Any]]:
+    if isinstance(stack, TriangleStack):
+        return triangle_layers(stack, model)
+    assert isinstance(stack, Stack)
+    lattice = stack.lattice
+    hamiltonians = bond_hamiltonians(lattice, model)
+    layers: list[Layer[Stack]] = []
+    for bonds in stack.slots.colours:
+        first, second = lattice.bonds[bonds[0]].sites
+        along = partial(BondLayer, stack, bonds, hamiltonians)
+        layers.append(OverlappingLayer(along) if first == second else along())
+    for paths in updatable_paths(lattice) if 2 in model.pair_operators else ():
+        across = partial(PathLayer, stack, paths, model.pair_operators[2])
+        layers.append(OverlappingLayer(across) if paths[0].overlaps else across())
+    if lonely := [site for site, ends in enumerate(lattice.ends) if not ends]:
+        layers.append(SiteLayer(stack, lonely, model.site_operator))
+    return layers
+
+
+def _evolve(
+    stack: Stacked,
+    layers: Sequence[Layer[Any]],
+    schedule: Schedule,
+    bond_dim: int,
+    place: _ResumePoint,
+) -> Iterator[Sweep]:
+    fingerprint, log_scale = stack.fingerprint(), place.log_scale
+    for stage, step in list(enumerate(schedule.steps))[place.stage :]:
+        splitting = schedule.splitting(len(layers), step)
+        gates = {(number, z): layers[number].gates(z) for number, z in splitting}
+        while place.stage == stage:
+            norms, dropped = [], []
+            # A long step can take every amplitude of a gate's image below the smallest float.
+            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+                try:
+                    for number, z in splitting:
+                        layer_gates, removed = gates[number, z]
+                        stack, divided, cut_off = layers[number].apply(stack, layer_gates, bond_dim)
+                        norms.append(divided)
+                        dropped.append(cut_off)
+                        log_scale += removed
+                    log_scale += concatenate(norms, "bond").log().sum()
+                except NonFiniteError:
+                    log_scale = nan
+            if not isfinite(log_scale):
+                raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
+            stack = stack.narrowed(bond_dim)
+
+            previous, fingerprint = fingerprint, stack.fingerprint()
+            change = _largest_change(previous, fingerprint)
+            settled = schedule.tolerance is not None and change < schedule.tolerance
+            converged = place.converged and (settled or schedule.tolerance is None)
+            place = place._replace(log_scale=log_scale, sweeps=place.sweeps + 1)
+            time = place.elapsed + place.sweeps * step
+            if settled or place.sweeps >= schedule.sweeps:
+                place = place._replace(stage=stage + 1, sweeps=0, elapsed=time, converged=converged)
+            worst = concatenate(dropped, "bond").max() ** 2
+            yield Sweep(step, time, change, worst / (1 + worst), converged, stack, place)
+
+
+def _largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
+    changes = [0.0]
+    for old, new in zip(before, after, strict=True):
+        if old.size:
+            changes.append(abs(old - new.enlarge(dict(enumerate(old.shape)))).max())
+    return max(changes)

@@ -1,0 +1,1 @@
+"""Decompositions, truncation, functions of matrices and Krylov solvers, on labelled tensors."""
