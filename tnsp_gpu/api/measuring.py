@@ -14,7 +14,7 @@ from tnsp_gpu.mps.site_order import bond_sizes
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.mps.support import KINDS
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, State, TooLargeError
-from tnsp_gpu.networks.cost import allowance
+from tnsp_gpu.networks.forecast import allowance
 from tnsp_gpu.peps.environments.ctmrg import shape_with_symmetries
 from tnsp_gpu.peps.environments.request import MeasuringSweep, Request
 from tnsp_gpu.peps.measuring import (

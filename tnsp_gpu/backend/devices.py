@@ -15,13 +15,14 @@ from tnsp_gpu.backend.cpu import CpuBackend
 from tnsp_gpu.backend.cpu.permute import kernel_name
 from tnsp_gpu.backend.errors import DeviceError
 from tnsp_gpu.backend.protocol import Backend
+from tnsp_gpu.backend.tracing import SHAPES, ShapeArray
 
 HOST: Backend = CpuBackend()
 
 GPU_BREAK_EVEN_FLOPS = 2e7
 """An estimate, not a measurement: what a CPU does while a GPU call is queued and waited for."""
 
-_backends: dict[str, Backend] = {"cpu": HOST}
+_backends: dict[str, Backend] = {"cpu": HOST, SHAPES.device: SHAPES}
 _opening = threading.Lock()
 _local_rank: ContextVar[int] = ContextVar("local_rank", default=0)
 
@@ -49,6 +50,8 @@ def backend_of(array: object) -> Backend:
     """The backend that owns `array`. Lists and numbers belong to the host."""
     if type(array) is np.ndarray:
         return HOST
+    if type(array) is ShapeArray:
+        return SHAPES
     # Whoever holds a CuPy array has imported CuPy.
     if isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ())):
         return get_backend(f"cuda:{array.device.id}")  # type: ignore[attr-defined]

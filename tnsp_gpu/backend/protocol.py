@@ -195,8 +195,9 @@ class Backend(Hashable, Protocol):
     memory_limit: int | None
     """The most bytes that the process may hold on this device; None for all that is free."""
 
-    working_bytes: int
-    """The size of operand that repays the cost of a call, and is still worked on at full speed."""
+    @property
+    def working_bytes(self) -> int:
+        """The size of operand that repays the cost of a call, and still runs at full speed."""
 
     def available_memory(self) -> int:
         """The bytes that can still be allocated, within `memory_limit`."""

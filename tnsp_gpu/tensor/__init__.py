@@ -19,6 +19,8 @@ from tnsp_gpu.tensor.linalg.functions import expm, inv
 from tnsp_gpu.tensor.linalg.gram import gram_factor
 from tnsp_gpu.tensor.linalg.krylov import ConvergenceWarning, Eigenpairs, arnoldi, lanczos
 from tnsp_gpu.tensor.linalg.randomized import randomized_svd
+from tnsp_gpu.tensor.normalising import normalise
+from tnsp_gpu.tensor.resizing import Piece, joined, pieces, resized
 
 __all__ = [
     "SVD",
@@ -27,6 +29,7 @@ __all__ = [
     "DTypeError",
     "Eigenpairs",
     "LegError",
+    "Piece",
     "Tensor",
     "arnoldi",
     "concatenate",
@@ -41,12 +44,16 @@ __all__ = [
     "identity",
     "inner",
     "inv",
+    "joined",
     "lanczos",
     "lq",
+    "normalise",
     "ones",
+    "pieces",
     "qr",
     "random",
     "randomized_svd",
+    "resized",
     "stack",
     "svd",
     "zeros",

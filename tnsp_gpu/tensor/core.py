@@ -48,6 +48,10 @@ class Tensor(Reshapable):
             return self._like(self._data, self._names, self._fusions)
         return self._unary("conjugate", self._data)
 
+    def adjoint(self) -> Self:
+        """The bra of this ket, with the same names. For a dense tensor it is the conjugate."""
+        return self.conj()
+
     @property
     def real(self) -> Self:
         """The real part, as a view."""

@@ -1,13 +1,15 @@
 """Making tensors, from nothing or from other tensors."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
+from math import prod
 from operator import index
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from tnsp_gpu.backend import HOST, Array, DType, get_backend
+from tnsp_gpu.backend.tracing import generated
 from tnsp_gpu.tensor.alignment import Placement, same_legs
 from tnsp_gpu.tensor.core import T, Tensor
 from tnsp_gpu.tensor.distributions import Seed, normal, uniform
@@ -54,9 +56,9 @@ def random(
     if distribution not in ("uniform", "normal"):
         raise ValueError(f"distribution is 'uniform' or 'normal', not {distribution!r}")
     generator = np.random.default_rng(seed)
-    if distribution == "normal":
-        return Tensor(normal(generator, sizes, dtype), legs, device=device)
-    return Tensor(uniform(generator, sizes, dtype, 0, 1), legs, device=device)
+    draw = normal if distribution == "normal" else partial(uniform, low=0, high=1)
+    make = partial(draw, generator, sizes, dtype)
+    return Tensor(generated(get_backend(device), sizes, dtype, make), legs)
 
 
 def identity(
@@ -69,10 +71,14 @@ def identity(
     if len(sizes) % 2:
         raise LegError(f"an identity has an even number of legs, not the shape {sizes}")
     half = len(sizes) // 2
-    rows, columns = (int(np.prod(side)) for side in (sizes[:half], sizes[half:]))
+    rows, columns = prod(sizes[:half]), prod(sizes[half:])
     dtype = resolve_dtype(dtype)
-    matrix = np.eye(rows, columns, dtype=dtype if dtype.kind == "b" else common_dtype(dtype))
-    return Tensor(matrix.reshape(sizes), legs, device=device)
+    kind = dtype if dtype.kind == "b" else common_dtype(dtype)
+
+    def make() -> Array:
+        return np.eye(rows, columns, dtype=kind).reshape(sizes)
+
+    return Tensor(generated(get_backend(device), sizes, kind, make), legs)
 
 
 def diagonal(values: object, names: NamesLike = None) -> Tensor:

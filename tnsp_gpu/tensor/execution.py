@@ -1,8 +1,7 @@
 """Contracting a network of arrays: cached plans, the memory check, and the loop over slices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import product
 from typing import NamedTuple
 
 from tnsp_gpu.backend import (
@@ -14,6 +13,7 @@ from tnsp_gpu.backend import (
     Operand,
     OutOfMemoryError,
 )
+from tnsp_gpu.backend.tracing import each_alike
 from tnsp_gpu.tensor.dtypes import common_dtype
 from tnsp_gpu.tensor.legs import Names, Shape
 from tnsp_gpu.tensor.network import Modes, Network, Pairs, label_network
@@ -126,11 +126,7 @@ def _run_slices(
         return _run_steps(backend, network, schedule, arrays, dtype)
 
     result = backend.full(tuple(network.sizes[m] for m in network.output), 0, dtype)
-    ranges = [
-        [(mode, slice(start, start + length)) for start in range(0, network.sizes[mode], length)]
-        for mode, length in schedule.chunks
-    ]
-    for chosen in map(dict, product(*ranges)):
+    for chosen in _chunks(backend, network, schedule.chunks):
         *sources, target = (
             (*(chosen.get(mode, slice(None)) for mode in modes), ...)
             for modes in (*network.inputs, network.output)
@@ -138,6 +134,19 @@ def _run_slices(
         pieces = [array[index] for array, index in zip(arrays, sources, strict=True)]
         backend.accumulate(result[target], _run_steps(backend, network, schedule, pieces, dtype))
     return result
+
+
+def _chunks(
+    backend: Backend, network: Network, lengths: Sequence[tuple[int, int]]
+) -> Iterator[dict[int, slice]]:
+    """Every choice of one range for each sliced mode."""
+    if not lengths:
+        yield {}
+        return
+    (mode, length), *others = lengths
+    for start in each_alike(backend, range(0, network.sizes[mode], length)):
+        for rest in _chunks(backend, network, others):
+            yield {mode: slice(start, start + length), **rest}
 
 
 def _run_steps(

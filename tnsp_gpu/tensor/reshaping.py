@@ -1,6 +1,7 @@
 """What changes a tensor's legs and none of its values: naming, ordering, fusing, slicing."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from math import prod
 from operator import index
 from typing import Any, Literal, Self
@@ -8,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from tnsp_gpu.backend import Array
+from tnsp_gpu.backend.tracing import generated
 from tnsp_gpu.tensor.alignment import same_legs
 from tnsp_gpu.tensor.distributions import Seed, uniform
 from tnsp_gpu.tensor.dtypes import DTypeError
@@ -207,8 +209,8 @@ class Reshapable(Stored):
         if noise:
             if self.dtype.kind not in "fc":
                 raise DTypeError(f"noise needs floating data, not {self.dtype}")
-            values = uniform(np.random.default_rng(seed), shape, self.dtype, -noise, noise)
-            data = self._backend.from_host(values)
+            make = partial(uniform, np.random.default_rng(seed), shape, self.dtype, -noise, noise)
+            data = generated(self._backend, shape, self.dtype, make)
         else:
             data = self._backend.full(shape, 0, self.dtype)
         self._backend.assign(data, (*map(slice, self.shape), ...), self._data)

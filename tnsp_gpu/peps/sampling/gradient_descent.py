@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.backend.ranks import ALONE, Ranks
 from tnsp_gpu.networks import Snapshot
-from tnsp_gpu.networks.cost import allowance
+from tnsp_gpu.networks.forecast import allowance
 from tnsp_gpu.peps.sampling.budget import Resources, require_samplable
 from tnsp_gpu.peps.sampling.chains import (
     TRUSTED_MISMATCH,

@@ -1,8 +1,10 @@
-"""What a piece of work is predicted to take."""
+"""What a piece of work will take, found by running it on shapes alone."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from tnsp_gpu.backend import Backend, OutOfMemoryError
+from tnsp_gpu.backend import Backend, OutOfMemoryError, get_backend
+from tnsp_gpu.backend.tracing import SHAPES, Usage, tracing
 from tnsp_gpu.units import format_bytes, parse_bytes
 
 
@@ -10,6 +12,16 @@ class Cost(NamedTuple):
     flops: int
     peak_bytes: int
     """Beyond the state that the method is given."""
+
+
+def traced(work: Callable[[str, Usage], object], device: str, limit: int | None = None) -> Cost:
+    """`work` gets the device to put its tensors on, which stands for `device` and holds no numbers.
+
+    It may read and reset the counts on its way. `contract` slices to stay within `limit`.
+    """
+    with tracing(get_backend(device), limit) as usage:
+        work(SHAPES.device, usage)
+    return Cost(usage.flops, usage.peak_bytes)
 
 
 def allowance(backend: Backend, limit: int | str | None) -> int:
