@@ -177,7 +177,7 @@ def test_ranks_share_the_cores_once_and_leave_nothing_that_blocks_a_requeued_job
     code = """if True:
         import os, pathlib, re
         from tnsp_gpu.backend import ranks
-        from tnsp_gpu.backend.cpu import allocation
+        from tnsp_gpu.backend.cpu import resource_limits
         os.sched_getaffinity, resource_limits.cgroup_quotas = lambda _: set(range(8)), list
         cores = ranks.world().cores
         mapped = re.findall(r"/dev/shm/mpich_shm\\S+", pathlib.Path("/proc/self/maps").read_text())
