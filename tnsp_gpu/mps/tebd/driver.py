@@ -16,6 +16,7 @@ from tnsp_gpu.mps.tebd import observables as series
 from tnsp_gpu.mps.tebd.layers import Layer, layers_of
 from tnsp_gpu.mps.tebd.update import Chain
 from tnsp_gpu.networks import Snapshot
+from tnsp_gpu.networks.schedule import Position, follow
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.trotter import Schedule
@@ -31,21 +32,6 @@ class _Run(NamedTuple):
     schedule: Schedule
     bond_dim: int
     line: Line
-
-
-class _ResumePoint(NamedTuple):
-    """Where the next sweep starts."""
-
-    stage: int = 0
-    """How many of the schedule's steps are finished."""
-    sweeps: int = 0
-    """How many the current step has had."""
-    elapsed: float = 0.0
-    converged: bool = True
-    """This and `elapsed` are of the finished steps."""
-    owed: float = 0.0
-    """The time by which the first layer lags. A sweep of second order ends with the half step that
-    the next one starts with, so the two are applied as one."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +52,10 @@ class TEBDSweep:
     """False while this step, or any before it, has not met the tolerance."""
     _run: _Run = field(repr=False)
     _chain: Chain = field(repr=False)
-    _place: _ResumePoint = field(repr=False)
+    _position: Position = field(repr=False)
+    _owed: float = field(repr=False)
+    """The time by which the first layer lags. A sweep of second order ends with the half step that
+    the next one starts with, so the two are applied as one."""
 
     @cached_property
     def state(self) -> LineState:
@@ -77,20 +66,20 @@ class TEBDSweep:
         """What a series in time needs, as accurate as the truncations, at little cost."""
         start, model, layers, schedule, *_ = self._run
         if schedule.real_time and series.is_plain_chain(start, model):
-            z = schedule.exponent(self._place.owed)
+            z = schedule.exponent(self._owed)
             return series.observed_ahead(self._chain, layers[0], z, start, model)
         return series.observed(self._caught_up.state(start), model)
 
     def snapshot(self) -> Snapshot:
         """What the method takes as `resume`, to go on after this sweep."""
-        chain = self._chain
-        values = {"place": self._place._asdict(), "books": [chain.log_scale, chain.discarded]}
+        chain, position = self._chain, self._position._asdict() | {"owed": self._owed}
+        values = {"place": position, "books": [chain.log_scale, chain.discarded]}
         return Snapshot(values, {"nodes": chain.nodes, "weights": chain.weights})
 
     @cached_property
     def _caught_up(self) -> Chain:
         chain, run = self._chain.copy(), self._run
-        if owed := self._place.owed:
+        if owed := self._owed:
             run.layers[0].apply(chain, run.schedule.exponent(owed), run.bond_dim)
         return chain
 
@@ -192,36 +181,32 @@ def _prepared(state: LineState, model: Model, schedule: Schedule, bond_dim: int 
 def _evolve(run: _Run, resume: Snapshot | None, record: type[Record]) -> Iterator[Record]:
     schedule = run.schedule
     if resume is None:
-        chain, place = Chain.of(run.start, run.line), _ResumePoint()
+        chain, position, owed = Chain.of(run.start, run.line), Position(), 0.0
     else:
-        chain, place = _restored(resume, run.start.device)
+        chain, position, owed = _restored(resume, run.start.device)
     del resume
     fingerprint = chain.fingerprint()
-    while place.stage < len(schedule.steps):
-        step, chain = schedule.steps[place.stage], chain.copy()
+
+    def sweep(step: float) -> float:
+        nonlocal chain, fingerprint, owed
+        chain = chain.copy()
         (first, z), *rest = schedule.splitting(len(run.layers), step)
+        run.layers[first].apply(chain, z + schedule.exponent(owed), run.bond_dim)
         owed = step / 2 if rest and schedule.order == 2 else 0.0
-        run.layers[first].apply(chain, z + schedule.exponent(place.owed), run.bond_dim)
         for number, z in rest[:-1] if owed else rest:
             run.layers[number].apply(chain, z, run.bond_dim)
-
         previous, fingerprint = fingerprint, chain.fingerprint()
-        change = max(map(_largest_change, previous, fingerprint))
-        settled = schedule.tolerance is not None and change < schedule.tolerance
-        converged = place.converged and (settled or schedule.tolerance is None)
-        place = place._replace(sweeps=place.sweeps + 1, owed=owed)
-        time = place.elapsed + place.sweeps * step
-        if settled or place.sweeps >= schedule.sweeps:
-            place = _ResumePoint(place.stage + 1, 0, time, converged, owed)
-        yield record(step, time, change, chain.worst, chain.discarded, converged, run, chain, place)
+        return max(map(_largest_change, previous, fingerprint))
+
+    for step, time, change, converged, reached in follow(schedule, position, sweep):
+        worst, total = chain.worst, chain.discarded
+        yield record(step, time, change, worst, total, converged, run, chain, reached, owed)
 
 
-def _restored(snapshot: Snapshot, device: str) -> tuple[Chain, _ResumePoint]:
+def _restored(snapshot: Snapshot, device: str) -> tuple[Chain, Position, float]:
     nodes, weights = ([t.to(device) for t in snapshot.tensors[key]] for key in ("nodes", "weights"))
-    log_scale, discarded = snapshot.values["books"]
-    return Chain(nodes, weights, log_scale, 0.0, discarded), _ResumePoint(
-        **snapshot.values["place"]
-    )
+    (log_scale, discarded), stored = snapshot.values["books"], snapshot.values["place"]
+    return Chain(nodes, weights, log_scale, 0.0, discarded), Position.of(stored), stored["owed"]
 
 
 def _largest_change(before: NDArray[Any], after: NDArray[Any]) -> float:

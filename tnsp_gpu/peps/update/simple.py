@@ -5,7 +5,7 @@ Jiang, Weng and Xiang, PRL 101, 090603. The method is exact on a tree when nothi
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from math import isfinite, nan
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from tnsp_gpu.backend import NonFiniteError
 from tnsp_gpu.networks import Cost, Snapshot
+from tnsp_gpu.networks.schedule import Position, follow
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.shape import StateShape
@@ -35,13 +36,7 @@ class _ResumePoint(NamedTuple):
 
     log_scale: float
     sector: float | None
-    stage: int = 0
-    """How many of the schedule's steps are finished."""
-    sweeps: int = 0
-    """How many the current step has had."""
-    elapsed: float = 0.0
-    converged: bool = True
-    """This and `elapsed` are of the finished steps."""
+    position: Position = Position()
 
 
 @dataclass(frozen=True)
@@ -68,7 +63,9 @@ class Sweep:
     def snapshot(self) -> Snapshot:
         """What `simple_update` takes as `resume`, to go on after this sweep."""
         record = [self.step, self.time, self.change, self.discarded, self.converged]
-        values = {"record": record, "place": self._place._asdict()}
+        log_scale, sector, position = self._place
+        stored = {"log_scale": log_scale, "sector": sector, **position._asdict()}
+        values = {"record": record, "place": stored}
         return Snapshot(values, {"stack": self._stack.tensors()})
 
 
@@ -77,7 +74,8 @@ def restored_sweep(state: NetworkState, snapshot: Snapshot) -> Sweep:
     tensors = [tensor.to(state.device) for tensor in snapshot.tensors["stack"]]
     stack = (TriangleStack if isinstance(state, PESS) else Stack).of(state.lattice, tensors)
     step, time, change, discarded, converged = snapshot.values["record"]
-    place = _ResumePoint(**snapshot.values["place"])
+    stored = snapshot.values["place"]
+    place = _ResumePoint(stored["log_scale"], stored["sector"], Position.of(stored))
     return Sweep(step, time, change, discarded, converged, stack, place)
 
 
@@ -172,38 +170,39 @@ def _evolve(
     bond_dim: int,
     place: _ResumePoint,
 ) -> Iterator[Sweep]:
-    fingerprint, log_scale = stack.fingerprint(), place.log_scale
-    for stage, step in list(enumerate(schedule.steps))[place.stage :]:
-        splitting = schedule.splitting(len(layers), step)
-        gates = {(number, z): layers[number].gates(z) for number, z in splitting}
-        while place.stage == stage:
-            norms, dropped = [], []
-            # A long step can take every amplitude of a gate's image below the smallest float.
-            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                try:
-                    for number, z in splitting:
-                        layer_gates, removed = gates[number, z]
-                        stack, divided, cut_off = layers[number].apply(stack, layer_gates, bond_dim)
-                        norms.append(divided)
-                        dropped.append(cut_off)
-                        log_scale += removed
-                    log_scale += concatenate(norms, "bond").log().sum()
-                except NonFiniteError:
-                    log_scale = nan
-            if not isfinite(log_scale):
-                raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
-            stack = stack.narrowed(bond_dim)
+    fingerprint, log_scale, discarded = stack.fingerprint(), place.log_scale, 0.0
 
-            previous, fingerprint = fingerprint, stack.fingerprint()
-            change = _largest_change(previous, fingerprint)
-            settled = schedule.tolerance is not None and change < schedule.tolerance
-            converged = place.converged and (settled or schedule.tolerance is None)
-            place = place._replace(log_scale=log_scale, sweeps=place.sweeps + 1)
-            time = place.elapsed + place.sweeps * step
-            if settled or place.sweeps >= schedule.sweeps:
-                place = place._replace(stage=stage + 1, sweeps=0, elapsed=time, converged=converged)
-            worst = concatenate(dropped, "bond").max() ** 2
-            yield Sweep(step, time, change, worst / (1 + worst), converged, stack, place)
+    @lru_cache(maxsize=1)
+    def gates_of(step: float) -> list[tuple[Layer[Any], Any, float]]:
+        splitting = schedule.splitting(len(layers), step)
+        gates = {(number, z): layers[number].gates(z) for number, z in dict.fromkeys(splitting)}
+        return [(layers[number], *gates[number, z]) for number, z in splitting]
+
+    def sweep(step: float) -> float:
+        nonlocal stack, fingerprint, log_scale, discarded
+        norms, dropped, sequence = [], [], gates_of(step)
+        # A long step can take every amplitude of a gate's image below the smallest float.
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            try:
+                for layer, gates, removed in sequence:
+                    stack, divided, cut_off = layer.apply(stack, gates, bond_dim)
+                    norms.append(divided)
+                    dropped.append(cut_off)
+                    log_scale += removed
+                log_scale += concatenate(norms, "bond").log().sum()
+            except NonFiniteError:
+                log_scale = nan
+        if not isfinite(log_scale):
+            raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
+        stack = stack.narrowed(bond_dim)
+        worst = concatenate(dropped, "bond").max() ** 2
+        discarded = worst / (1 + worst)
+        previous, fingerprint = fingerprint, stack.fingerprint()
+        return _largest_change(previous, fingerprint)
+
+    for step, time, change, converged, position in follow(schedule, place.position, sweep):
+        reached = _ResumePoint(log_scale, place.sector, position)
+        yield Sweep(step, time, change, discarded, converged, stack, reached)
 
 
 def _largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
