@@ -105,12 +105,6 @@ def bond_sizes(count: int, site_size: int, bond_dim: int, closed: bool) -> list[
     return [min(bond_dim, site_size ** min(n, count - n, reach)) for n in range(count + 1)]
 
 
-def rounded_up(size: int) -> int:
-    """To 1 ... 8, 10, 12, 14, 16, 20, ... With few shapes, plans and batches serve many sites."""
-    unit = 1 << max(size.bit_length() - 3, 0)
-    return -(-size // unit) * unit
-
-
 def equal_groups(keys: Iterable[Hashable]) -> list[list[int]]:
     """The positions of each distinct key: tensors of one shape make one batch."""
     groups = defaultdict(list)

@@ -10,9 +10,10 @@ from tnsp_gpu.tensor.core import T, Tensor
 
 def resized(tensor: T, sizes: Mapping[str, int]) -> T:
     """Each of these legs keeps its leading values, and gets zeros if it has too few."""
-    longer = {leg: slice(size) for leg, size in sizes.items() if size < tensor.dim(leg)}
+    changed = {leg: size for leg, size in sizes.items() if size != tensor.dim(leg)}
+    longer = {leg: slice(size) for leg, size in changed.items() if size < tensor.dim(leg)}
     cut = tensor.select(longer) if longer else tensor
-    return cut.enlarge(sizes) if len(longer) < len(sizes) else cut
+    return cut.enlarge(changed) if len(longer) < len(changed) else cut
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,8 @@ import pytest
 from support.tensors import FLOATING, assert_close, with_spectrum
 
 import tnsp_gpu as tn
+from tnsp_gpu.tensor import Tensor
+from tnsp_gpu.tensor.linalg.truncation import Truncation, truncate
 
 SPECTRUM = np.array([8, 4, 4, 4, 1, 0.01, 0, 0])
 
@@ -71,3 +73,22 @@ def test_a_zero_matrix_keeps_one_value(multiplets, device):
 def test_bad_options_are_named(option, value, device):
     with pytest.raises((ValueError, TypeError), match=option):
         tn.svd(tn.identity(2, device=device), 0, **{option: value})
+
+
+@pytest.mark.parametrize(
+    ("rule", "sizes"),
+    [
+        (Truncation(3), [3, 3]),
+        (Truncation(cutoff=0.1), [9, 1]),
+        (Truncation(cutoff=0.1, spare=2), [11, 3]),
+        (Truncation(cutoff=0.1, rounds_up=True), [10, 1]),
+        (Truncation(9, cutoff=0.1, rounds_up=True), [9, 1]),
+    ],
+)
+def test_truncate_gives_what_each_member_keeps_and_loses(rule, sizes):
+    spectra = np.array([[1.0] * 9 + [0.01] * 3, [2.0] + [0.01] * 11])
+    kept = truncate(Tensor(spectra, ("n", "k")), rule)
+    expected = spectra * (np.arange(12) < np.array(sizes)[:, None])
+    assert kept.sizes == sizes
+    assert np.array_equal(kept.values.numpy(), expected[:, : max(sizes)])
+    assert np.allclose(kept.discarded.numpy(), np.linalg.norm(spectra - expected, axis=1))

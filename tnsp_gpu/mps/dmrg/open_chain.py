@@ -20,10 +20,11 @@ from tnsp_gpu.mps.dmrg.effective_hamiltonian import (
 from tnsp_gpu.mps.dmrg.eigensolver import Goal, descend
 from tnsp_gpu.mps.gauge import with_norm_one
 from tnsp_gpu.mps.mpo import HostArray, once_each
-from tnsp_gpu.mps.site_order import rounded_up
 from tnsp_gpu.tensor import Tensor, contract, qr
 from tnsp_gpu.tensor.dtypes import epsilon
 from tnsp_gpu.tensor.linalg.decompositions import gram_modes
+from tnsp_gpu.tensor.linalg.truncation import Truncation, truncate
+from tnsp_gpu.tensor.resizing import resized
 
 _ROWS = ("left", "phys")
 _NODE = (*_ROWS, "right")
@@ -165,11 +166,12 @@ def _split(pair: Tensor, near: Side, limit: int, noise: float) -> tuple[Tensor, 
     """
     height = pair.dim("left") * pair.dim("phys")
     rounding = max(epsilon(np.dtype(float)), (30 * epsilon(pair.dtype)) ** 2)
+    rule = Truncation(limit, rounding**0.5, spare=_SPARE_VECTORS, rounds_up=True)
     basis, rows, reduced = None, list(_ROWS), pair
     if not noise and 4 * pair.size <= 3 * height**2:
         basis, reduced = qr(pair, _ROWS, bond="row")
-        rows, weights = ["row"], reduced.norm(("next", "right")).numpy() ** 2
-        if len(weights) <= min(limit, _worth_keeping(weights, rounding)):  # the link is growing
+        rows, norms = ["row"], reduced.norm(("next", "right")).numpy()
+        if len(norms) <= min(limit, *rule.wanted(norms[None])):  # the link is growing
             onward = reduced.rename({"row": "left", "next": "phys"})
             return basis.rename({"row": "right"}), onward, 0.0
     density = _gram(reduced.astype(np.result_type(pair.dtype, np.float64)), rows)
@@ -178,21 +180,14 @@ def _split(pair: Tensor, near: Side, limit: int, noise: float) -> tuple[Tensor, 
         density = density + _gram(reached, rows) * (noise / reached.dim("onward"))
         del reached
     squares, vectors = gram_modes(density, rows, bond="new")
-    weights = squares.numpy()
-    kept = {"new": slice(min(_worth_keeping(weights, rounding), limit))}
-    isometry = vectors.select(kept).astype(pair.dtype)
+    kept = truncate(squares.sqrt(), rule)
+    isometry = resized(vectors, {"new": kept.size}).astype(pair.dtype)
     if basis is not None:
         isometry = contract(basis, isometry)
     onward = contract(isometry.conj(), pair)
-    lost = float(weights[isometry.dim("new") :].sum())
-    if noise:
-        lost = (pair - contract(isometry, onward)).norm() ** 2
+    lost = ((pair - contract(isometry, onward)).norm() if noise else float(kept.discarded)) ** 2
     onward = with_norm_one(onward)[0].rename({"new": "left", "next": "phys"})
     return isometry.rename({"new": "right"}), onward, lost
-
-
-def _worth_keeping(weights: HostArray, rounding: float) -> int:
-    return rounded_up(int((weights > rounding * weights.max()).sum()) + _SPARE_VECTORS)
 
 
 def _gram(tensor: Tensor, rows: Sequence[str]) -> Tensor:

@@ -12,6 +12,8 @@ from tnsp_gpu.mps.dmrg.open_chain import SweepStatistics
 from tnsp_gpu.mps.mpo import LEGS, HostArray, entering, once_each
 from tnsp_gpu.tensor import Tensor, contract, lanczos
 from tnsp_gpu.tensor.linalg.decompositions import gram_modes
+from tnsp_gpu.tensor.linalg.truncation import Truncation, truncate
+from tnsp_gpu.tensor.resizing import resized
 
 _NULL = 1e-11  # of the largest eigenvalue of N_eff; H_eff keeps five digits there
 _KETS, _BRAS = ("left", "right"), ("left'", "right'")
@@ -75,10 +77,8 @@ class RingSweeper:
         right = self._sides[place + 1].rename({"ket": "right", "bra": "right'"})
         norm = contract(left.select({"mpo": 0}), right.select({"mpo": -1}), output=_BRAS + _KETS)
         values, modes = gram_modes(norm, _BRAS, bond="mode")
-        spectrum = values.numpy()
-        kept = {"mode": slice(int((spectrum > _NULL * spectrum[0]).sum()))}
-        roots = values.select(kept).sqrt()
-        modes = modes.select(kept).rename(dict(zip(_BRAS, _KETS, strict=True)))
+        roots = truncate(values.sqrt(), Truncation(cutoff=_NULL**0.5)).values
+        modes = resized(modes, {"mode": roots.size}).rename(dict(zip(_BRAS, _KETS, strict=True)))
         basis = modes / roots
         adjoint = basis.conj().rename(dict(zip(_KETS, _BRAS, strict=True)))
         operator = self._operators[place].rename({"left": "mpo", "right": "onward"})

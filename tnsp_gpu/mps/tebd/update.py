@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.mps import gauge
 from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
-from tnsp_gpu.mps.site_order import Line, equal_groups, rounded_up
+from tnsp_gpu.mps.site_order import Line, equal_groups
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, svd
 from tnsp_gpu.tensor.dtypes import epsilon, real_dtype, underflow
 from tnsp_gpu.tensor.linalg.basis import column_basis
 from tnsp_gpu.tensor.linalg.decompositions import gram_modes
+from tnsp_gpu.tensor.linalg.truncation import Truncation, truncate
+from tnsp_gpu.tensor.resizing import resized
 
 LARGEST_SVD = 32  # a GPU decomposes larger matrices one by one, unless they are Hermitian
 _SMALLEST_BATCH = 8  # threads share a batch, one matrix each
@@ -90,30 +92,30 @@ class Chain:
             self.tries_warm = found is not None
         values, basis, noise, unseen = found or _right_singular(pair * weights, rows)
         del found
-        spectra = values.numpy().astype(float)
-        widths = _widths(spectra, noise, bond_dim)
-        squares, is_kept = spectra**2, np.arange(spectra.shape[1]) < widths[:, None]
-        norms = np.sqrt((squares * is_kept).sum(1))
+        # The sizes are needed on the host, so the spectra go there, once.
+        spectra = values.to("cpu").astype(np.float64)
+        kept = truncate(spectra, Truncation(bond_dim, noise, rounds_up=True))
+        norms, lost = kept.values.norm("new").numpy(), kept.discarded.numpy() ** 2 + unseen
         if not (norms > underflow(values.dtype)).all():
             raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
-        shares = ((squares * ~is_kept).sum(1) + unseen) / (squares.sum(1) + unseen)
+        shares = lost / (norms**2 + lost)
         self.log_scale += float(np.log(norms).sum())
         self.worst = max(self.worst, float(shares.max()))
         self.discarded += float(shares.sum())
 
-        widest = {"new": slice(int(widths.max()))}
+        widest = {"new": kept.size}
         inverse = Tensor(1 / norms, "n", dtype=values.dtype, device=values.device)
-        basis, values = basis.select(widest), values.select(widest) * inverse
+        basis, values = resized(basis, widest), resized(values, widest) * inverse
         first = contract(pair, basis.conj(), output=("n", *rows, "new")) * inverse
         onward = {f"next.{leg}": leg for leg in rows[1:]}
         second = basis.rename(onward).permute("n", "new", *rows[1:], "right").copy()
         first = first.rename({"new": "right"})
         second, values = second.rename({"new": "left"}), values.rename({"new": "left"})
-        for n, (link, width) in enumerate(zip(links, widths.tolist(), strict=True)):
+        for n, (link, width) in enumerate(zip(links, kept.sizes, strict=True)):
             after = (link + 1) % len(self.nodes)
-            self.nodes[link] = first.select({"n": n, "right": slice(width)})
-            self.nodes[after] = second.select({"n": n, "left": slice(width)})
-            self.weights[after] = values.select({"n": n, "left": slice(width)})
+            self.nodes[link] = resized(first.select({"n": n}), {"right": width})
+            self.nodes[after] = resized(second.select({"n": n}), {"left": width})
+            self.weights[after] = resized(values.select({"n": n}), {"left": width})
 
     def _suits_warm_start(self, link: int, bond_dim: int) -> bool:
         """A full link between two others. Only a complex `eigh` is slow enough to avoid."""
@@ -222,9 +224,3 @@ def _right_singular(weighted: Tensor, rows: Sequence[str]) -> _Singular:
     noise = max(epsilon(gram.dtype) ** 0.5, 8 * epsilon(dtype))
     values = squares.select(rank).sqrt().astype(real_dtype(dtype))
     return _Singular(values, basis.select(rank).astype(dtype), noise)
-
-
-def _widths(spectra: NDArray[Any], noise: float, bond_dim: int) -> NDArray[np.int64]:
-    """How many values each link keeps."""
-    counts = np.maximum((spectra > noise * spectra[:, :1]).sum(1), 1).tolist()
-    return np.array([min(rounded_up(n), bond_dim, spectra.shape[1]) for n in counts], np.int64)

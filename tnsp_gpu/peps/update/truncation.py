@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from tnsp_gpu.tensor import Tensor, svd
 from tnsp_gpu.tensor.dtypes import epsilon
+from tnsp_gpu.tensor.linalg.truncation import Truncation, truncate
+from tnsp_gpu.tensor.resizing import resized
 
 
 class Split(NamedTuple):
@@ -23,10 +25,9 @@ class Split(NamedTuple):
 
 def split(theta: Tensor, rows: Sequence[str], bond_dim: int) -> Split:
     u, s, v = svd(theta, rows, bond="new", batch="bond")
-    leading = {"new": slice(bond_dim)}
-    kept = s.select(leading)
-    norms = kept.norm("new")
-    relative = kept / norms
+    kept = truncate(s, Truncation(bond_dim))
+    norms = kept.values.norm("new")
+    relative = kept.values / norms
     live = relative > 16 * epsilon(s.dtype)
-    dropped = s.select({"new": slice(bond_dim, None)}).norm("new") / norms
-    return Split(u.select(leading), v.select(leading), relative * live, live, norms, dropped)
+    u, v = (resized(factor, {"new": kept.size}) for factor in (u, v))
+    return Split(u, v, relative * live, live, norms, kept.discarded / norms)

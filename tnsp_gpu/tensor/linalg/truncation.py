@@ -1,7 +1,8 @@
 """The one rule for how many values of a spectrum to keep."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from math import prod
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,11 @@ class Truncation:
     max_dim: int | None = None
     cutoff: float = 0.0
     multiplets: Multiplets = "cut"
+    spare: int = 0
+    """How many more to keep than `cutoff` would."""
+    rounds_up: bool = False
+    """Whether to fill up to 1 ... 8, 10, 12, 14, 16, 20, ... within `max_dim`. With few shapes,
+    plans and batches serve many sites."""
 
     def __post_init__(self) -> None:
         if self.max_dim is not None:
@@ -57,12 +63,17 @@ class Truncation:
         kept = np.arange(values.shape[1]) < counts[:, None]
         return backend.where(backend.from_host(kept), values, 0)
 
-    def _counts(self, spectra: NDArray[Any]) -> NDArray[np.int64]:
-        length = spectra.shape[1]
-        large = spectra >= self.cutoff * spectra[:, :1]
+    def wanted(self, spectra: NDArray[Any]) -> NDArray[np.int64]:
+        """How many values each row, in any order, would keep if nothing limited it."""
+        large = spectra >= self.cutoff * spectra.max(1, keepdims=True)
         if self.cutoff:
             large &= spectra > 0
-        counts: NDArray[np.int64] = np.clip(large.sum(1), 1, min(self.max_dim or length, length))
+        counts = [max(count + self.spare, 1) for count in large.sum(1).tolist()]
+        return np.array([*map(_rounded_up, counts)] if self.rounds_up else counts, np.int64)
+
+    def _counts(self, spectra: NDArray[Any]) -> NDArray[np.int64]:
+        length, counts = spectra.shape[1], self.wanted(spectra)
+        counts = np.minimum(counts, min(self.max_dim or length, length))
         if self.multiplets == "cut":
             return counts
 
@@ -77,3 +88,43 @@ class Truncation:
             elif clean_cuts[0] <= count:  # the leading multiplet is cut rather than dropped
                 counts[row] = clean_cuts[clean_cuts <= count][-1]
         return counts
+
+
+class Truncated(NamedTuple):
+    """What `truncate` leaves of a spectrum. `resized` cuts the vectors to match."""
+
+    values: Tensor
+    """As wide as the longest kept spectrum of a batch. The others end in zeros."""
+    sizes: list[int]
+    """How many values each member keeps."""
+    discarded: Tensor
+    """The norm of what each loses. Its square is the discarded weight."""
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-1]
+
+
+def truncate(spectrum: Tensor, rule: Truncation) -> Truncated:
+    """Cut singular values, which descend along the last leg. Other legs are a batch.
+
+    With `max_dim` alone, nothing is read from the device.
+    """
+    backend, data, names = spectrum._backend, spectrum._data, spectrum.names
+    length, last = data.shape[-1], data.ndim - 1
+    if rule.depends_on_values and length:
+        sizes = rule._counts(backend.to_host(data).reshape(-1, length)).tolist()
+    else:
+        sizes = [min(rule.max_dim or length, length)] * prod(data.shape[:-1])
+    size = max(sizes, default=0)
+    kept, lost = data[..., :size], data[..., size:]
+    if min(sizes, default=0) < size:
+        mask = backend.from_host(np.arange(length) < np.reshape(sizes, (*data.shape[:-1], 1)))
+        kept, lost = backend.where(mask[..., :size], kept, 0), backend.where(mask, 0, data)
+    discarded = spectrum._like(backend.norm(lost, (last,)), names[:-1])
+    return Truncated(spectrum._like(kept, names), sizes, discarded)
+
+
+def _rounded_up(size: int) -> int:
+    unit = 1 << max(size.bit_length() - 3, 0)
+    return -(-size // unit) * unit
