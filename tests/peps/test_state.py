@@ -146,3 +146,22 @@ def test_grid_holds_the_same_wave_function(ansatz, lattice, device):
         )
     found, expected = dense.contracted(tensors, physical), dense.wave_function(state)
     assert np.allclose(found / np.linalg.norm(found), expected / np.linalg.norm(expected))
+
+
+@pytest.mark.parametrize("ansatz", [PEPS, PESS])
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_a_shape_gives_back_a_state_of_its_sizes_on_any_sample(ansatz, boundary):
+    large, small = (
+        ansatz.random(Lattice("kagome", size, boundary), 3, phys_dim=4, dtype="complex64")
+        for size in ([5, 2], [3, 2])
+    )
+    made = StateShape.of(large).sample(3).state("cpu")
+    assert (type(made), made.lattice, made.dtype) == (ansatz, small.lattice, small.dtype)
+    assert [node.shape for node in made.nodes] == [node.shape for node in small.nodes]
+
+
+def test_a_pess_is_made_from_its_sites_and_then_its_simplices():
+    state = PESS.random(Lattice("kagome", [2, 2]), 2, seed=0)
+    again = PESS.from_arrays(state.lattice, [node.numpy() for node in state.nodes])
+    for node, expected in zip(again.nodes, state.nodes, strict=True):
+        np.testing.assert_array_equal(node.numpy(), expected.numpy())

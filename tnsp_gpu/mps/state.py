@@ -1,24 +1,24 @@
 """Matrix product states: open-ended or infinite, closed by a trace, and purified."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from math import exp, log
 from operator import index
 from typing import ClassVar, Self, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from tnsp_gpu.mps import density_matrices, environments, gauge, mpo
 from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
 from tnsp_gpu.mps.site_order import Line, bond_sizes
-from tnsp_gpu.networks.state import State, require_bond_dim
+from tnsp_gpu.networks.state import MakeNode, State
 from tnsp_gpu.physics import Bond, Lattice, Model
 from tnsp_gpu.physics.operators import Matrix
-from tnsp_gpu.tensor import LegError, Tensor, ones, random
-from tnsp_gpu.tensor.distributions import Seed
-from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype, underflow
+from tnsp_gpu.tensor import Tensor, ones
+from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype, underflow
 from tnsp_gpu.tensor.linalg.truncation import Multiplets, Truncation
 
 _DOWN_COLUMNS = {"left": "up", "right": "down"}
@@ -49,6 +49,10 @@ class LineState(State):
     The line is in site order, or else runs down the columns, and then the tensors have the legs
     "up" and "down" for "left" and "right". Link n joins the line's place n to the next. The
     tensors may be in any gauge and of any norm. No result relies on `weights`.
+
+    `from_arrays` takes the axes left, right, phys, with ancilla before phys in a purified state,
+    and joins each array to the next in site order. If the outer legs are larger than 1 on a ring,
+    the result is a `PeriodicMPS`.
     """
 
     _legs: ClassVar[tuple[str, ...]] = ("left", "right", "phys")
@@ -106,81 +110,25 @@ class LineState(State):
         return cls(line.lattice, placed, tuple(weights), log_scale)
 
     @classmethod
-    def from_arrays(
-        cls,
-        lattice: Lattice,
-        arrays: Iterable[ArrayLike],
-        *,
-        dtype: DTypeLike | None = None,
-        device: str | None = None,
-    ) -> Self:
-        """From one array for each site, which is copied. Its axes are left, right, phys.
+    def _node_legs(cls, lattice: Lattice) -> list[tuple[str, ...]]:
+        return [cls._legs] * lattice.site_count
 
-        Each is joined to the next in site order. The outer legs have size 1. If they are larger
-        on a ring, the result is a `PeriodicMPS`. A purified state has the axis ancilla before phys.
-        """
-        nodes = [Tensor(array, dtype=dtype, device=device) for array in arrays]
-        if len(nodes) != lattice.site_count:
-            raise ValueError(f"{lattice} needs {lattice.site_count} arrays, not {len(nodes)}")
-        for site, node in enumerate(nodes):
-            if node.ndim != len(cls._legs) or not node.size:
-                raise LegError(
-                    f"site {site} needs an array with the axes {', '.join(cls._legs)}, each of "
-                    f"size 1 or more, not one of shape {node.shape}"
-                )
-        shared = floating_dtype(common_dtype(*{node.dtype for node in nodes}))
-        nodes = [node.rename(dict(enumerate(cls._legs))).astype(shared).copy() for node in nodes]
+    @classmethod
+    def _unweighted(cls, lattice: Lattice, nodes: Sequence[Tensor]) -> Self:
         is_trace = cls.ansatz == MPS.ansatz and is_ring(lattice) and nodes[0].dim("left") > 1
         kind = cast(type[Self], PeriodicMPS) if is_trace else cls
         line = Line(lattice, False, kind._closes(lattice))
         if all(node.shape[:2] == (1, 1) for node in nodes):  # a product lies on any line
             line = Line.narrowest(lattice, line.closed)
-        return kind._on_line(line, [nodes[site] for site in line.sites])._require_usable()
+        return kind._on_line(line, [nodes[site] for site in line.sites])
 
     @classmethod
-    def product(
-        cls,
-        lattice: Lattice,
-        vectors: ArrayLike,
-        *,
-        dtype: DTypeLike | None = None,
-        device: str | None = None,
-    ) -> Self:
-        """The product of one vector of amplitudes for each site."""
-        rows = np.atleast_2d(vectors)
-        if rows.shape[:-1] != (lattice.site_count,):
-            raise ValueError(
-                f"{lattice} needs one vector for each of its {lattice.site_count} sites, "
-                f"not an array of shape {rows.shape}"
-            )
-        arrays = [row.reshape(*[1] * (len(cls._legs) - 1), -1) for row in rows]
-        return cls.from_arrays(lattice, arrays, dtype=dtype, device=device)
-
-    @classmethod
-    def random(
-        cls,
-        lattice: Lattice,
-        bond_dim: int,
-        *,
-        phys_dim: int = 2,
-        dtype: DTypeLike = "float64",
-        device: str = "cpu",
-        seed: Seed = None,
-    ) -> Self:
-        """Elements uniform in [0, 1). Links near an open end are no larger than they can use."""
-        require_bond_dim(bond_dim)
+    def _of_bond_dim(cls, lattice: Lattice, bond_dim: int, phys_dim: int, make: MakeNode) -> Self:
         _require_phys_dim(phys_dim)
-        generator, site = np.random.default_rng(seed), [phys_dim] * (len(cls._legs) - 2)
-        sizes = bond_sizes(
-            lattice.site_count, phys_dim ** len(site), bond_dim, cls._closes(lattice)
-        )
-        nodes = [
-            random(
-                [*sizes[n : n + 2], *site], cls._legs, dtype=dtype, device=device, seed=generator
-            )
-            for n in range(lattice.site_count)
-        ]
-        return cls._on_line(Line.narrowest(lattice, cls._closes(lattice)), nodes)
+        site, closed = dict.fromkeys(cls._legs[2:], phys_dim), cls._closes(lattice)
+        sizes = bond_sizes(lattice.site_count, phys_dim ** len(site), bond_dim, closed)
+        nodes = [make({"left": left, "right": right, **site}) for left, right in pairwise(sizes)]
+        return cls._on_line(Line.narrowest(lattice, closed), nodes)
 
     def tensors(self) -> list[Tensor]:
         """One tensor for each site, such that `contract(*tensors)` is the wave function.

@@ -1,17 +1,25 @@
 """What the states of every ansatz share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import isfinite
 from operator import index
 from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tnsp_gpu.networks.statefile import PathLike, StateRecord, write_state
 from tnsp_gpu.physics import Lattice, Model
-from tnsp_gpu.tensor import LegError, Tensor
-from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype
+from tnsp_gpu.tensor import LegError, Tensor, random
+from tnsp_gpu.tensor.distributions import Seed
+from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype
+
+BondEnds = tuple[int, str, int, str]
+"""A node and its leg, and then the node and leg at the bond's other end."""
+MakeNode = Callable[[dict[str, int]], Tensor]
+"""From the size of each leg to a tensor."""
 
 
 def require_bond_dim(bond_dim: int) -> None:
@@ -37,6 +45,91 @@ class State:
     """The logarithm of the factor that time evolution has divided out of the wave function."""
     sector: float | None = None
     """The total Sz that the wave function is to be projected on, if any."""
+
+    @classmethod
+    def from_arrays(
+        cls,
+        lattice: Lattice,
+        arrays: Iterable[ArrayLike],
+        *,
+        dtype: DTypeLike | None = None,
+        device: str | None = None,
+    ) -> Self:
+        """From one array for each node, which is copied. The ansatz's class lists the axes.
+
+        An axis that ends at an open edge has size 1.
+        """
+        return cls._from_tensors(lattice, [Tensor(a, dtype=dtype, device=device) for a in arrays])
+
+    @classmethod
+    def product(
+        cls,
+        lattice: Lattice,
+        vectors: ArrayLike,
+        *,
+        dtype: DTypeLike | None = None,
+        device: str | None = None,
+    ) -> Self:
+        """The product of one vector of amplitudes for each site."""
+        legs, rows = cls._node_legs(lattice), np.atleast_2d(vectors)
+        if rows.shape[:-1] != (lattice.site_count,):
+            raise ValueError(
+                f"{lattice} needs one vector for each of its {lattice.site_count} sites, "
+                f"not an array of shape {rows.shape}"
+            )
+        arrays = [row.reshape(*[1] * (len(legs[site]) - 1), -1) for site, row in enumerate(rows)]
+        arrays += [np.ones([1] * len(names), rows.dtype) for names in legs[len(rows) :]]
+        return cls.from_arrays(lattice, arrays, dtype=dtype, device=device)
+
+    @classmethod
+    def random(
+        cls,
+        lattice: Lattice,
+        bond_dim: int,
+        *,
+        phys_dim: int = 2,
+        dtype: DTypeLike = "float64",
+        device: str = "cpu",
+        seed: Seed = None,
+    ) -> Self:
+        """Elements uniform in [0, 1), as in the TNSPackage paper.
+
+        Near an open end, the bonds of an MPS are no larger than they can use.
+        """
+        require_bond_dim(bond_dim)
+        draw = partial(random, dtype=dtype, device=device, seed=np.random.default_rng(seed))
+        return cls._of_bond_dim(lattice, bond_dim, phys_dim, draw)
+
+    @classmethod
+    def _from_tensors(cls, lattice: Lattice, tensors: Iterable[Tensor]) -> Self:
+        """From one tensor for each node, which is copied. Its legs count by their order."""
+        nodes, legs = list(tensors), cls._node_legs(lattice)
+        if len(nodes) != len(legs):
+            raise ValueError(f"{lattice} needs {len(legs)} arrays, not {len(nodes)}")
+        for site, (node, names) in enumerate(zip(nodes, legs, strict=True)):
+            if node.ndim != len(names) or not node.size:
+                raise LegError(
+                    f"site {site} needs an array with the axes {', '.join(names)}, each of size 1 "
+                    f"or more, not one of shape {node.shape}"
+                )
+        shared = floating_dtype(common_dtype(*{node.dtype for node in nodes}))
+        for site, names in enumerate(legs):
+            nodes[site] = nodes[site].rename(dict(enumerate(names))).astype(shared).copy()
+        return cls._unweighted(lattice, nodes)._require_usable()
+
+    @classmethod
+    def _node_legs(cls, lattice: Lattice) -> list[tuple[str, ...]]:
+        raise NotImplementedError
+
+    @classmethod
+    def _unweighted(cls, lattice: Lattice, nodes: Sequence[Tensor]) -> Self:
+        """From nodes that have their `_node_legs`. Every weight is 1."""
+        raise NotImplementedError
+
+    @classmethod
+    def _of_bond_dim(cls, lattice: Lattice, bond_dim: int, phys_dim: int, make: MakeNode) -> Self:
+        """The largest state of this bond dimension."""
+        raise NotImplementedError
 
     @property
     def bond_dim(self) -> int:
@@ -81,9 +174,7 @@ class State:
             f"on {self.device}, {self.lattice!r})"
         )
 
-    def _check(
-        self, legs: Sequence[tuple[str, ...]], bonds: Sequence[tuple[int, str, int, str]]
-    ) -> None:
+    def _check(self, legs: Sequence[tuple[str, ...]], bonds: Sequence[BondEnds]) -> None:
         """Require the nodes to have `legs`, and to fit together along `bonds`."""
         if len(self.nodes) != len(legs) or len(self.weights) != len(bonds):
             raise ValueError(

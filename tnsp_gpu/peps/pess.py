@@ -12,17 +12,14 @@ entangles its three sites at once:
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from tnsp_gpu.networks.state import require_bond_dim
+from tnsp_gpu.networks.state import BondEnds
 from tnsp_gpu.peps.state import PEPS, NetworkState
 from tnsp_gpu.physics import Bond, Lattice
-from tnsp_gpu.tensor import Tensor, contract, ones, random
-from tnsp_gpu.tensor.distributions import Seed
-from tnsp_gpu.tensor.dtypes import DTypeLike, real_dtype
+from tnsp_gpu.tensor import Tensor, contract, ones
 
 CORNERS = ("a", "b", "c")
 SITE_LEGS = ("up", "down", "phys")
@@ -49,7 +46,7 @@ def triangles(lattice: Lattice) -> tuple[Triangle, ...]:
     return (*up, *down)
 
 
-def spokes(lattice: Lattice) -> list[tuple[int, str, int, str]]:
+def spokes(lattice: Lattice) -> list[BondEnds]:
     """The bonds of the PESS: a site and its leg, then a simplex node and its leg."""
     return [
         (site, triangle.leg, lattice.site_count + number, corner)
@@ -66,57 +63,20 @@ def is_spoke(lattice: Lattice, bond: Bond) -> bool:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PESS(NetworkState):
-    """The nodes are the sites, and then the simplices in the order of `triangles`."""
+    """The nodes are the sites, with the legs up, down, phys, and then the simplices, with a, b, c.
+
+    The simplices are in the order of `triangles`.
+    """
 
     ansatz: ClassVar[str] = "pess"
 
-    def __post_init__(self) -> None:
-        legs = [SITE_LEGS] * self.lattice.site_count + [CORNERS] * len(triangles(self.lattice))
-        self._check(legs, spokes(self.lattice))
+    @classmethod
+    def _node_legs(cls, lattice: Lattice) -> list[tuple[str, ...]]:
+        return [*[SITE_LEGS] * lattice.site_count, *[CORNERS] * len(triangles(lattice))]
 
     @classmethod
-    def product(
-        cls,
-        lattice: Lattice,
-        vectors: ArrayLike,
-        *,
-        dtype: DTypeLike | None = None,
-        device: str | None = None,
-    ) -> Self:
-        """The product of one vector of amplitudes for each site."""
-        count = len(triangles(lattice))
-        sites = PEPS.product(lattice, vectors, dtype=dtype, device=device)
-        simplex = ones((1, 1, 1), CORNERS, dtype=sites.dtype, device=sites.device)
-        nodes = [node.squeeze((0, 1)).rename({0: "up", 1: "down"}) for node in sites.nodes]
-        return cls._unweighted(lattice, nodes + [simplex] * count)
-
-    @classmethod
-    def random(
-        cls,
-        lattice: Lattice,
-        bond_dim: int,
-        *,
-        phys_dim: int = 2,
-        dtype: DTypeLike = "float64",
-        device: str = "cpu",
-        seed: Seed = None,
-    ) -> Self:
-        """Elements uniform in [0, 1)."""
-        require_bond_dim(bond_dim)
-        generator = np.random.default_rng(seed)
-        shapes = [{"up": 1, "down": 1, "phys": phys_dim} for _ in range(lattice.site_count)]
-        shapes += [dict.fromkeys(CORNERS, 1) for _ in triangles(lattice)]
-        for site, leg, simplex, corner in spokes(lattice):
-            shapes[site][leg] = shapes[simplex][corner] = bond_dim
-        nodes = [random(shape, dtype=dtype, device=device, seed=generator) for shape in shapes]
-        return cls._unweighted(lattice, nodes)
-
-    @classmethod
-    def _unweighted(cls, lattice: Lattice, nodes: list[Tensor]) -> Self:
-        dtype, device = real_dtype(nodes[0].dtype), nodes[0].device
-        sizes = (nodes[site].dim(leg) for site, leg, _, _ in spokes(lattice))
-        weights = tuple(ones(size, "weight", dtype=dtype, device=device) for size in sizes)
-        return cls(lattice, tuple(nodes), weights)
+    def _bond_ends(cls, lattice: Lattice) -> list[BondEnds]:
+        return spokes(lattice)
 
     def as_peps(self) -> PEPS:
         """Each site a takes in both of its simplices, and the bonds from b to c have size 1."""

@@ -1,14 +1,16 @@
 """Predicting work and memory from a state's shape, before the state exists."""
 
+from dataclasses import replace
 from math import prod
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from tnsp_gpu.backend import DType
-from tnsp_gpu.peps.pess import PESS, is_spoke
-from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.peps.pess import PESS, is_spoke, spokes
+from tnsp_gpu.peps.state import PEPS, NetworkState
 from tnsp_gpu.physics import Lattice
+from tnsp_gpu.tensor import ones
 
 HOST_ITEMSIZE = 16
 """Hamiltonians and density matrices are complex, in double precision."""
@@ -55,6 +57,37 @@ class StateShape(NamedTuple):
         carried = (ansatz != PESS.ansatz or is_spoke(lattice, bond) for bond in lattice.bonds)
         sizes = tuple(bond_dim if c else 1 for c in carried)
         return cls(ansatz, lattice, sizes, phys_dim, dtype, sector)
+
+    def on(self, lattice: Lattice) -> Self:
+        """On another lattice of this kind. Each bond has the largest size of its direction."""
+        largest: dict[int, int] = {}
+        for bond, size in zip(self.lattice.bonds, self.bond_sizes, strict=True):
+            largest[bond.direction] = max(size, largest.get(bond.direction, 1))
+        sizes = tuple(largest.get(bond.direction, 1) for bond in lattice.bonds)
+        return self._replace(lattice=lattice, bond_sizes=sizes)
+
+    def sample(self, length: int) -> Self:
+        """On a lattice with the same boundary and at most `length` cells along each axis."""
+        lattice = self.lattice
+        if max(lattice.size) <= length:
+            return self
+        return self.on(
+            Lattice(lattice.kind, [min(n, length) for n in lattice.size], lattice.boundary)
+        )
+
+    def state(self, device: str) -> NetworkState:
+        """A state of these sizes, whose elements are 1. It is meant for the device of a trace."""
+        lattice, sizes = self.lattice, self.bond_sizes
+        kind = PESS if self.ansatz == PESS.ansatz else PEPS
+        if kind is PESS:
+            by_end = {
+                (b.second, b.second_leg): n for b, n in zip(lattice.bonds, sizes, strict=True)
+            }
+            ends = spokes(lattice)
+            sizes = tuple(by_end.get((site, f"{leg}_a"), self.bond_dim) for site, leg, _, _ in ends)
+        shapes = kind._shapes(lattice, sizes, self.phys_dim)
+        nodes = [ones(shape, dtype=self.dtype, device=device) for shape in shapes]
+        return replace(kind._unweighted(lattice, nodes), sector=self.sector)
 
     @property
     def bond_dim(self) -> int:

@@ -1,22 +1,53 @@
 """A projected entangled pair state on any lattice."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import ClassVar, Self
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from tnsp_gpu.networks.state import State, require_bond_dim
+from tnsp_gpu.networks.state import BondEnds, MakeNode, State
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.tensor import LegError, Tensor, ones, random
-from tnsp_gpu.tensor.distributions import Seed
-from tnsp_gpu.tensor.dtypes import DTypeLike, common_dtype, floating_dtype, real_dtype
+from tnsp_gpu.tensor import Tensor, ones
+from tnsp_gpu.tensor.dtypes import real_dtype
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NetworkState(State):
     """What PEPS and PESS share. Each node holds the square roots of its bonds' weights."""
+
+    def __post_init__(self) -> None:
+        self._check(self._node_legs(self.lattice), self._bond_ends(self.lattice))
+
+    @classmethod
+    def _bond_ends(cls, lattice: Lattice) -> list[BondEnds]:
+        """In the order of `weights`."""
+        raise NotImplementedError
+
+    @classmethod
+    def _unweighted(cls, lattice: Lattice, nodes: Sequence[Tensor]) -> Self:
+        dtype, device = real_dtype(nodes[0].dtype), nodes[0].device
+        sizes = (nodes[node].dim(leg) for node, leg, _, _ in cls._bond_ends(lattice))
+        weights = tuple(ones(size, "weight", dtype=dtype, device=device) for size in sizes)
+        return cls(lattice, tuple(nodes), weights)
+
+    @classmethod
+    def _of_bond_dim(cls, lattice: Lattice, bond_dim: int, phys_dim: int, make: MakeNode) -> Self:
+        return cls._from_tensors(
+            lattice, map(make, cls._shapes(lattice, repeat(bond_dim), phys_dim))
+        )
+
+    @classmethod
+    def _shapes(
+        cls, lattice: Lattice, bond_sizes: Iterable[int], phys_dim: int
+    ) -> list[dict[str, int]]:
+        """The size of every leg of every node."""
+        shapes = [
+            {leg: phys_dim if leg == "phys" else 1 for leg in legs}
+            for legs in cls._node_legs(lattice)
+        ]
+        for (a, a_leg, b, b_leg), size in zip(cls._bond_ends(lattice), bond_sizes, strict=False):
+            shapes[a][a_leg] = shapes[b][b_leg] = size
+        return shapes
 
     def as_peps(self) -> "PEPS":
         """The same wave function with one tensor for each site."""
@@ -41,96 +72,20 @@ class NetworkState(State):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PEPS(NetworkState):
-    """One tensor for each site, with the legs `lattice.legs(site)` and then "phys"."""
+    """One tensor for each site, with the legs `lattice.legs(site)` and then "phys".
+
+    On the square lattice they are left, up, right, down, phys.
+    """
 
     ansatz: ClassVar[str] = "peps"
 
-    def __post_init__(self) -> None:
-        lattice = self.lattice
-        self._check(
-            [(*lattice.legs(site), "phys") for site in range(lattice.site_count)],
-            [(b.first, b.first_leg, b.second, b.second_leg) for b in lattice.bonds],
-        )
+    @classmethod
+    def _node_legs(cls, lattice: Lattice) -> list[tuple[str, ...]]:
+        return [(*lattice.legs(site), "phys") for site in range(lattice.site_count)]
 
     @classmethod
-    def from_arrays(
-        cls,
-        lattice: Lattice,
-        arrays: Iterable[ArrayLike],
-        *,
-        dtype: DTypeLike | None = None,
-        device: str | None = None,
-    ) -> Self:
-        """From one array for each site, which is copied.
-
-        On the square lattice its axes are left, up, right, down, phys, of size 1 at an open edge.
-        """
-        given = list(arrays)
-        if len(given) != lattice.site_count:
-            raise ValueError(f"{lattice} needs {lattice.site_count} arrays, not {len(given)}")
-        nodes = []
-        for site, array in enumerate(given):
-            node, legs = Tensor(array, dtype=dtype, device=device), (*lattice.legs(site), "phys")
-            if node.ndim != len(legs) or not node.size:
-                raise LegError(
-                    f"site {site} needs an array with the axes {', '.join(legs)}, each of size 1 "
-                    f"or more, not one of shape {node.shape}"
-                )
-            nodes.append(node.rename(dict(enumerate(legs))))
-        shared = floating_dtype(common_dtype(*{node.dtype for node in nodes}))
-        weights = tuple(
-            ones(
-                nodes[bond.first].dim(bond.first_leg),
-                "weight",
-                dtype=real_dtype(shared),
-                device=nodes[0].device,
-            )
-            for bond in lattice.bonds
-        )
-        state = cls(lattice, tuple(node.astype(shared).copy() for node in nodes), weights)
-        return state._require_usable()
-
-    @classmethod
-    def product(
-        cls,
-        lattice: Lattice,
-        vectors: ArrayLike,
-        *,
-        dtype: DTypeLike | None = None,
-        device: str | None = None,
-    ) -> Self:
-        """The product of one vector of amplitudes for each site."""
-        rows = np.atleast_2d(vectors)
-        if rows.shape[:-1] != (lattice.site_count,):
-            raise ValueError(
-                f"{lattice} needs one vector for each of its {lattice.site_count} sites, "
-                f"not an array of shape {rows.shape}"
-            )
-        arrays = [row.reshape(*[1] * len(lattice.legs(site)), -1) for site, row in enumerate(rows)]
-        return cls.from_arrays(lattice, arrays, dtype=dtype, device=device)
-
-    @classmethod
-    def random(
-        cls,
-        lattice: Lattice,
-        bond_dim: int,
-        *,
-        phys_dim: int = 2,
-        dtype: DTypeLike = "float64",
-        device: str = "cpu",
-        seed: Seed = None,
-    ) -> Self:
-        """Elements uniform in [0, 1), as in the TNSPackage paper."""
-        require_bond_dim(bond_dim)
-        generator = np.random.default_rng(seed)
-        arrays = []
-        for site, ends in enumerate(lattice.ends):
-            joined = {end.leg for end in ends}
-            shape = [bond_dim if leg in joined else 1 for leg in lattice.legs(site)]
-            arrays.append(
-                random([*shape, phys_dim], dtype=dtype, device=device, seed=generator).data
-            )
-        return cls.from_arrays(lattice, arrays)
+    def _bond_ends(cls, lattice: Lattice) -> list[BondEnds]:
+        return [(b.first, b.first_leg, b.second, b.second_leg) for b in lattice.bonds]
 
     def as_peps(self) -> "PEPS":
         return self

@@ -71,7 +71,7 @@ class GradientSweep:
 
     @cached_property
     def state(self) -> PEPS:
-        state = PEPS.from_arrays(self._lattice, (node.data for node in self._point.nodes))
+        state = PEPS._from_tensors(self._lattice, self._point.nodes)
         return replace(state, sector=self._course.sector)
 
     def snapshot(self) -> Snapshot:
@@ -203,8 +203,8 @@ def _start(state: PEPS, model: Model, plan: GradientPlan) -> tuple[PEPS, NDArray
     for node, ends in zip(state.nodes, state.lattice.ends, strict=True):
         short = {end.leg: plan.bond_dim for end in ends if node.dim(end.leg) < plan.bond_dim}
         noise = _NOISE / node.size**0.5 if short else 0
-        nodes.append(node.enlarge(short, noise=noise, seed=generator).data)
-    return replace(PEPS.from_arrays(state.lattice, nodes), sector=state.sector), probabilities
+        nodes.append(node.enlarge(short, noise=noise, seed=generator))
+    return replace(PEPS._from_tensors(state.lattice, nodes), sector=state.sector), probabilities
 
 
 def _upper(estimate: Estimate) -> float:
