@@ -1,6 +1,6 @@
 """What a method of contraction is asked for, and what it answers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +11,7 @@ from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Bond, DensityMatrices, Lattice
 from tnsp_gpu.physics.observables import normalised
+from tnsp_gpu.tensor import Tensor
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Request:
     tolerance: float
     memory: int
     """The bytes that the method may allocate."""
+    device: str = "cpu"
+    """Where the state will be, for forecasts."""
 
     def pairs(self, lattice: Lattice) -> list[Bond]:
         coupled = [pair for distance in self.ranges for pair in lattice.pairs(distance)]
@@ -35,17 +38,19 @@ class Request:
         self,
         lattice: Lattice,
         phys_dim: int,
-        of_site: Callable[[int], NDArray[Any]],
-        of_pair: Callable[[Bond], NDArray[Any]],
+        of_site: Callable[[int], Tensor | NDArray[Any]],
+        of_pair: Callable[[Bond], Tensor | NDArray[Any]],
     ) -> DensityMatrices:
-        """From arrays of any trace, with legs (ket, bra) or (ket 1, ket 2, bra 1, bra 2)."""
+        """From tensors of any trace, with legs in the order (ket, bra) or (kets, bras)."""
+
+        def reported(matrices: Iterable[Tensor | NDArray[Any]], sites: int) -> NDArray[Any]:
+            arrays = [m.numpy() if isinstance(m, Tensor) else m for m in matrices]
+            return normalised(arrays, phys_dim**sites)
+
         return DensityMatrices(
-            normalised([of_site(site) for site in range(lattice.site_count)], phys_dim),
-            {
-                n: normalised([of_pair(p) for p in lattice.pairs(n)], phys_dim**2)
-                for n in self.ranges
-            },
-            normalised([of_pair(pair) for pair in lattice.line(self.distance)], phys_dim**2),
+            reported(map(of_site, range(lattice.site_count)), 1),
+            {n: reported(map(of_pair, lattice.pairs(n)), 2) for n in self.ranges},
+            reported(map(of_pair, lattice.line(self.distance)), 2),
         )
 
 

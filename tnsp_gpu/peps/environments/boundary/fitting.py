@@ -16,8 +16,9 @@ first, which makes it the variational fit.
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 
-from tnsp_gpu.peps.environments.boundary.column import Column, Piece, closed, mirrored, unit
-from tnsp_gpu.tensor import Tensor, concatenate, contract, qr, random
+from tnsp_gpu.peps.environments.boundary.column import AS_OPPOSITE, Column, mirrored, unit
+from tnsp_gpu.peps.environments.double_layer import capped, closed
+from tnsp_gpu.tensor import Tensor, concatenate, normalise, qr, random, resized
 
 Boundary = Sequence[Tensor]
 
@@ -55,41 +56,34 @@ def _sweep(
     columns: Sequence[Column], guides: Iterable[Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The new tensors, and the block before each of them."""
-    tensors, blocks = [], [columns[0].edge()]
+    tensors, blocks = [], [columns[0].end()]
     for column, guide in zip(columns, guides, strict=True):
-        tensor, block = _fitted(column, blocks[-1], guide.rename({"bottom": "guide"}))
+        tensor, block = _fitted(column, blocks[-1], guide.rename({"free": "guide"}))
         tensors.append(tensor)
         blocks.append(block)
     return tensors, blocks[:-1]
 
 
 def _blocks_from_the_right(columns: Sequence[Column], below: Boundary) -> list[Tensor]:
-    blocks = [columns[0].edge()]
+    blocks = [columns[0].end()]
     for column, tensor in zip(columns[:0:-1], below[:0:-1], strict=True):
-        blocks.append(column.mirrored().grown(blocks[-1], mirrored(tensor).conj()))
+        blocks.append(column.mirrored().grown(blocks[-1], mirrored(tensor).adjoint()))
     return blocks
 
 
 def _widened(block: Tensor, noise: Tensor) -> Tensor:
-    return concatenate(
-        [block, noise.select({"bottom": slice(block.dim("bottom"), None)})], "bottom"
-    )
+    return concatenate([block, noise.select({"free": slice(block.dim("free"), None)})], "free")
 
 
 def _fitted(column: Column, block: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
-    # The pieces are needed twice. If they are slices, that is because they do not fit together.
-    kept = list(column.pieces(block)) if block.dim("bottom") <= column.width else None
-
-    def pieces() -> Iterable[Piece]:
-        return kept or column.pieces(block)
-
-    def guided(piece: Piece) -> Tensor:
-        return contract(piece[1], guide, output=("bottom", "ket", "bra", "guide"))
-
-    centre = concatenate(list(map(guided, pieces())), "bottom")
-    tensor = qr(centre, ("bottom", "ket", "bra"), bond="right")[0].rename({"bottom": "left"})
+    layer = column.layer()
+    # The pieces are needed twice. If there are several, that is because they do not fit together.
+    kept = list(layer.in_pieces(block)) if block.dim("free") <= layer.width(block) else None
+    centre = capped(kept or layer.in_pieces(block), guide)
+    isometry = qr(centre, ("free", "inner", "inner*"), bond="end")[0]
     del centre
-    return tensor, closed(pieces(), tensor.conj())
+    grown = closed(kept or layer.in_pieces(block), isometry.adjoint())
+    return isometry.rename({new: old for old, new in AS_OPPOSITE.items()}), normalise(grown)[0]
 
 
 def _random_guides(columns: Sequence[Column], chi: int) -> Iterator[Tensor]:
@@ -101,10 +95,10 @@ def _random_guides(columns: Sequence[Column], chi: int) -> Iterator[Tensor]:
         chi,
     )
     like = columns[0].above
-    largest = {"bottom": max(bonds), "ket.0": max(sides), "bra.0": max(sides), "top": max(tops)}
+    largest = {"free": max(bonds), "ket": max(sides), "bra": max(sides), "chi": max(tops)}
     noise = random(largest, dtype=like.dtype, device=like.device, seed=0, distribution="normal")
     for bond, side, top in zip(bonds, sides, tops, strict=True):
-        yield noise.select(dict(zip(largest, map(slice, (bond, side, side, top)), strict=True)))
+        yield resized(noise, dict(zip(largest, (bond, side, side, top), strict=True)))
 
 
 def _drained(blocks: list[Tensor]) -> Iterator[Tensor]:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from tnsp_gpu.peps.environments.boundary.column import Column, Opening, mirrored
+from tnsp_gpu.peps.environments.boundary.column import AS_OPPOSITE, Column, mirrored
 from tnsp_gpu.peps.environments.boundary.fitting import Boundary
 from tnsp_gpu.peps.environments.boundary.placement import Pairs, Place, reaches
 from tnsp_gpu.peps.environments.boundary.recompute import backwards
@@ -46,7 +46,7 @@ def densities(
         ending[second.column][second].append(first)
 
     def opened(right: Tensor, n: int, second: Place) -> Tensor:
-        opening = Opening(second.row, second.sublattice, "second")
+        opening = {(second.row, f"phys.{second.sublattice}"): "second"}
         return columns[n].mirrored().grown(right, mirrored(below[n]), opening)
 
     def arrived(right: Tensor, n: int) -> _FromRight:
@@ -62,13 +62,13 @@ def densities(
             return arrived(block.trace({"second": "second*"}), n - 1)
         return arrived(columns[n].mirrored().grown(last.beyond, mirrored(below[n])), n - 1)
 
-    left = columns[0].edge()
+    left = columns[0].end()
     rights = backwards(arrived(left, len(columns) - 1), moved_left, len(columns), recompute)
     carried: dict[Place, Tensor] = {}
     for n, column in enumerate(columns):
         right, ready = next(rights)
         if n in cells:
-            yield n, column.cell_density(left, below[n], right)
+            yield n, column.layer().density_matrix(left, below[n].rename(AS_OPPOSITE), right)
         for second, partners in ending[n].items():
             rest = ready.pop(second) if second in ready else opened(right, n, second)
             for first in partners:
@@ -80,7 +80,7 @@ def densities(
         for first in carried:
             carried[first] = column.grown(carried[first], below[n])
         for first in starting[n]:
-            opening = Opening(first.row, first.sublattice, "first")
+            opening = {(first.row, f"phys.{first.sublattice}"): "first"}
             carried[first] = column.grown(left, below[n], opening)
         if starting[n]:
             left = carried[starting[n][0]].trace({"first": "first*"})

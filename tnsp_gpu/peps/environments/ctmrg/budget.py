@@ -7,7 +7,7 @@ from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.environments.ctmrg.corners import FormedCorner, SlicedCorner
 from tnsp_gpu.peps.environments.ctmrg.move import CornerKind
 from tnsp_gpu.peps.environments.ctmrg.projectors import subspace_width
-from tnsp_gpu.peps.environments.ctmrg.strip import SLICE_BYTES
+from tnsp_gpu.peps.environments.double_layer import PIECE_BYTES
 from tnsp_gpu.peps.environments.grid import SIDES, grid_sizes
 from tnsp_gpu.peps.environments.request import Request
 from tnsp_gpu.peps.shape import StateShape, answer_bytes
@@ -41,7 +41,7 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
     held += _SPARE_EDGES * edge + answer_bytes(len(request.pairs(shape.lattice)), d) // item
     subspaces = places * block
     diagonals = sum(0 not in pair.shift for pair in request.pairs(shape.lattice))
-    # One slice of `Strip.passed` after the ket, and after the bra with a site open.
+    # One slice of `DoubleLayer.passed` after the ket, and after the bra with a site open.
     row, open_row = chi * area**2 * phys, chi * area**2 * d * d
 
     def in_slices(operand: int, result: int, rows: int, slice_bytes: int) -> int:
@@ -68,7 +68,7 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
         )
         return item * (held + subspaces + max(sweeping, reading))
 
-    slice_bytes = SLICE_BYTES
+    slice_bytes = PIECE_BYTES
     while slice_bytes > 1 << 20 and peak(False, slice_bytes, chi) > request.memory:
         slice_bytes //= 2
     formed = peak(True, slice_bytes, chi) <= request.memory

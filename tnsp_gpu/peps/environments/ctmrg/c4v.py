@@ -14,7 +14,7 @@ from tnsp_gpu.peps.environments.ctmrg.projectors import (
     subspace_width,
     with_fresh_spares,
 )
-from tnsp_gpu.peps.environments.ctmrg.strip import BLOCK_LEGS, Strip
+from tnsp_gpu.peps.environments.double_layer import CUT_LEGS, DoubleLayer
 from tnsp_gpu.peps.environments.grid import unit_norm
 from tnsp_gpu.tensor import Tensor, contract, diagonal, eigh, qr, svd
 
@@ -24,17 +24,17 @@ _ORIGIN = (0, 0)
 def symmetric_sweep(environment: Environment, chi: int) -> float:
     """As `sweep`."""
     strip, bracket = environment.strip(0, _ORIGIN), environment.bracket(0, _ORIGIN)
-    sizes, width = {leg: bracket.dim(leg) for leg in BLOCK_LEGS}, subspace_width(chi)
+    sizes, width = {leg: bracket.dim(leg) for leg in CUT_LEGS}, subspace_width(chi)
     start = environment.subspaces.pop((0, _ORIGIN), bracket)
     isometry = orthonormal_block(start, sizes, width, bracket)
     if isometry.dim("free") > start.dim("free"):
         # χ is growing. The new columns are random, and one application of the corner aims them.
-        isometry = orthonormal_block(strip.turn(isometry, bracket), sizes, width, bracket)
+        isometry = orthonormal_block(strip.turned(isometry, bracket), sizes, width, bracket)
     del start
     if is_singlet := environment.cell.is_singlet:
         most = chi if environment.is_growing else min(chi, sizes["chi"])
         isometry, applied, chi = _converged(strip, bracket, isometry, most)
-    edge = strip.turn(isometry, isometry)
+    edge = strip.turned(isometry, isometry)
 
     if not is_singlet:
         # The bracket lies in the isometry's span, so the enlarged corner follows from the new edge.
@@ -58,7 +58,7 @@ def symmetric_sweep(environment: Environment, chi: int) -> float:
 
 
 def _converged(
-    strip: Strip, bracket: Tensor, isometry: Tensor, chi: int
+    strip: DoubleLayer, bracket: Tensor, isometry: Tensor, chi: int
 ) -> tuple[Tensor, Tensor, int]:
     """The enlarged corner's leading subspace, their product, and a count of whole multiplets.
 
@@ -69,8 +69,8 @@ def _converged(
     following = with_fresh_spares(isometry, last) if last < chi else isometry
     for _ in range(MOST_STEPS):
         isometry = following
-        applied = strip.turn(isometry, bracket)
-        following, small = qr(applied, BLOCK_LEGS, bond="new")
+        applied = strip.turned(isometry, bracket)
+        following, small = qr(applied, CUT_LEGS, bond="new")
         following, spectrum = following.rename({"new": "free"}), svd(small, "new", bond="k")[1]
         if has_settled(before, spectrum, chi):
             break

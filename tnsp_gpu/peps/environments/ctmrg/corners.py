@@ -10,9 +10,9 @@ in    in
 from typing import Protocol
 
 from tnsp_gpu.peps.environments.ctmrg.environment import Environment
-from tnsp_gpu.peps.environments.ctmrg.strip import BLOCK_LEGS, TURNED
+from tnsp_gpu.peps.environments.double_layer import CUT_LEGS, TURNED
 from tnsp_gpu.peps.environments.grid import Cell
-from tnsp_gpu.tensor import Tensor, concatenate, contract
+from tnsp_gpu.tensor import Tensor, contract, joined
 
 
 class EnlargedCorner(Protocol):
@@ -26,22 +26,18 @@ class FormedCorner:
     """Holds its χ²D⁴ elements, so that each application is one matrix product."""
 
     def __init__(self, environment: Environment, number: int, cell: Cell) -> None:
-        pieces = environment.strip(number + 1, cell).pieces(environment.bracket(number, cell))
-        self._rows = [
-            (part, piece.rename({"free": "row"}).permute("row", *TURNED, *BLOCK_LEGS).contiguous())
-            for part, piece in pieces
-        ]
+        parts = environment.strip(number + 1, cell).in_pieces(environment.bracket(number, cell))
+        legs = ("free", *TURNED, *CUT_LEGS)
+        matrix = joined(((piece, part.permute(legs)) for piece, part in parts), "free")
+        self._matrix = matrix.contiguous().rename({"free": "row"})
 
     def from_out(self, block: Tensor) -> Tensor:
-        block = block.permute(*BLOCK_LEGS, "free").contiguous()
-        products = concatenate([contract(rows, block) for _, rows in self._rows], "row")
-        return products.rename(TURNED | {"row": "chi"})
+        block = block.permute(*CUT_LEGS, "free").contiguous()
+        return contract(self._matrix, block).rename(TURNED | {"row": "chi"})
 
     def from_in(self, block: Tensor) -> Tensor:
-        block = block.permute(*BLOCK_LEGS, "free").contiguous()
-        block = block.rename({"chi": "row", "ket": "inner", "bra": "inner*"})
-        products = (contract(rows, block.select({"row": part})) for part, rows in self._rows)
-        return sum(products, next(products))
+        block = block.permute(*CUT_LEGS, "free").contiguous()
+        return contract(self._matrix, block.rename({"chi": "row", "ket": "inner", "bra": "inner*"}))
 
 
 class SlicedCorner:
@@ -53,9 +49,9 @@ class SlicedCorner:
     def from_out(self, block: Tensor) -> Tensor:
         environment, number, cell = self._environment, self._number, self._cell
         strip = environment.strip(number + 1, cell, clockwise=False)
-        return strip.turn(block, environment.bracket(number, cell))
+        return strip.turned(block, environment.bracket(number, cell))
 
     def from_in(self, block: Tensor) -> Tensor:
         environment, number, cell = self._environment, self._number, self._cell
         strip = environment.strip(number, cell)
-        return strip.turn(block, environment.bracket(number + 1, cell, clockwise=False))
+        return strip.turned(block, environment.bracket(number + 1, cell, clockwise=False))

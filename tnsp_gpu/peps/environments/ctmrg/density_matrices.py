@@ -6,10 +6,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tnsp_gpu.peps.environments.ctmrg.environment import Environment
-from tnsp_gpu.peps.environments.ctmrg.unit_cell import DOWN, LEFT, RIGHT, UP
-from tnsp_gpu.peps.environments.grid import SIDES, Cell, even_slices, unit_norm
+from tnsp_gpu.peps.environments.ctmrg.unit_cell import DOWN, RIGHT, UP
+from tnsp_gpu.peps.environments.double_layer import DoubleLayer
+from tnsp_gpu.peps.environments.grid import Cell
 from tnsp_gpu.physics import Bond, Lattice
-from tnsp_gpu.tensor import Tensor, contract
+from tnsp_gpu.tensor import Piece, Tensor, contract, normalise, pieces
 
 Spin = tuple[int, int, int]
 """A site's row and column in the plane, and its sublattice."""
@@ -116,27 +117,12 @@ class Readout:
         )
 
     def _whole_cell(self, cell: Cell) -> Tensor:
-        """The upper left half of the ring takes the ket, then the other half, and last the bra."""
-        environment, ket = self._environment, self._cell.tensors[cell]
-
-        def named(tensor: Tensor, side: int, ends: dict[str, str]) -> Tensor:
-            return tensor.rename(ends | {"ket": SIDES[side], "bra": f"{SIDES[side]}*"})
-
-        left, up, right, down = (
-            named(
-                environment.bracket(side, cell),
-                side,
-                {"free": f"chi{side}", "chi": f"chi{(side + 1) % 4}"},
-            )
-            for side in range(4)
-        )
-        total = None
-        for part in environment.strip(UP, cell).slices(environment.bracket(LEFT, cell)):
-            half = contract(contract(left.select({"chi0": part}), up), ket)
-            piece = contract(half, contract(right, down.select({"chi0": part})))
-            total = piece if total is None else total + piece
-        assert total is not None
-        return contract(total, ket.conj().rename({name: f"{name}*" for name in ket.names}))
+        """Each edge takes the corner that follows it, which leaves a ring of four."""
+        left, up, right, down = (self._environment.bracket(side, cell) for side in range(4))
+        edge, site = up.rename({"free": "in", "chi": "out"}), self._cell.tensors[cell]
+        layer = DoubleLayer.along(UP, edge, [site], self._environment.slice_bytes)
+        opposite = down.rename({"chi": "free", "free": "end", "ket": "inner", "bra": "inner*"})
+        return layer.density_matrix(left, opposite, right.rename({"free": "chi", "chi": "free"}))
 
     def _straight(
         self, cell: Cell, first: int, side: int, second: int, distances: range
@@ -164,7 +150,7 @@ class Readout:
                 yield contract(block, back.rename({"chi": "free", "free": "chi"}))
                 del back
             if distance + 1 < distances.stop:
-                block = crossed(self._environment, unit_norm(block), side, cell, [])
+                block = crossed(self._environment, normalise(block)[0], side, cell, [])
 
     def _plaquette(self, cell: Cell, first: int, number: int, second: int, turns: int) -> Tensor:
         """A ring of four enlarged corners. Open are `number`, and the one 2 or 3 `turns` after it.
@@ -179,19 +165,19 @@ class Readout:
 
         spins = {0: [(f"phys.{first}", _FIRST)], turns: [(f"phys.{second}", _SECOND)]}
 
-        def corner(place: int, part: slice) -> Tensor:
+        def corner(place: int, part: Piece) -> Tensor:
             """Built from its sliced end, which is "in" for the first of a half and else "out"."""
             k, site, opened = number + place, ring[place], spins.get(place, [])
             clockwise = place % 2 == 0
             block = environment.bracket(k if clockwise else k + 1, site, clockwise)
             strip = environment.strip(k + 1 if clockwise else k, site, clockwise, opened)
             cut = "a" if place in (0, 3) else "b"
-            built = strip.passed(block.select({"free": part}))
+            built = strip.passed(part.of(block, "free"))
             return built.rename({"free": cut, "inner": f"{cut} ket", "inner*": f"{cut} bra"})
 
-        def parts(place: int) -> list[slice]:
-            length = environment.edge(number + place, ring[place]).dim("in")
-            return even_slices(length, -(-length // self._plaquette_slices))
+        def parts(place: int) -> Iterator[Piece]:
+            edge = environment.edge(number + place, ring[place])
+            return pieces(edge, "in", -(-edge.dim("in") // self._plaquette_slices))
 
         total = None
         for a in parts(0):
@@ -212,9 +198,4 @@ def crossed(
     """A block that spans both rows of edges, moved one site towards `side`."""
     names = {"out": "free", "in": "end", "ket": "inner", "bra": "inner*"}
     opposite = environment.edge(side + 1, cell).rename(names)
-    strip = environment.strip(side - 1, cell, opened=opened)
-    terms = (
-        contract(strip.passed(block.select({"free": part})), opposite.select({"free": part}))
-        for part in strip.slices(block)
-    )
-    return sum(terms, next(terms)).rename({"end": "free"})
+    return environment.strip(side - 1, cell, opened=opened).crossed(block, opposite)

@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 
 from tnsp_gpu.networks import Snapshot
-from tnsp_gpu.peps.environments.ctmrg.strip import SLICE_BYTES, Strip
 from tnsp_gpu.peps.environments.ctmrg.unit_cell import UnitCell
+from tnsp_gpu.peps.environments.double_layer import PIECE_BYTES, DoubleLayer
 from tnsp_gpu.peps.environments.grid import SIDES, Cell
 from tnsp_gpu.tensor import Tensor, contract, ones
 
@@ -31,7 +31,7 @@ class Environment:
     cell: UnitCell
     corners: dict[Place, Tensor]
     edges: dict[Place, Tensor]
-    slice_bytes: int = SLICE_BYTES
+    slice_bytes: int = PIECE_BYTES
     subspaces: dict[Place, Tensor] = field(default_factory=dict)
     """Where each projector's subspace iteration has got to."""
     is_growing: bool = True
@@ -103,9 +103,12 @@ class Environment:
 
     def strip(
         self, side: int, cell: Cell, clockwise: bool = True, opened: Sequence[tuple[str, str]] = ()
-    ) -> Strip:
-        site = self.cell.tensors[cell]
-        return Strip.along(side, self.edge(side, cell), site, clockwise, self.slice_bytes, opened)
+    ) -> DoubleLayer:
+        edge, sites = self.edge(side, cell), [self.cell.tensors[cell]]
+        names = {(0, leg): name for leg, name in opened}
+        return DoubleLayer.along(
+            side, edge, sites, self.slice_bytes, clockwise=clockwise, opened=names
+        )
 
     def bracket(self, side: int, cell: Cell, clockwise: bool = True) -> Tensor:
         """An edge with the corner that follows it, as a block whose "chi" is the corner's leg."""

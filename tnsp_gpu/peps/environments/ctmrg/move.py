@@ -53,7 +53,7 @@ def sweep(environment: Environment, chi: int, corner_kind: CornerKind) -> float:
     edges = {}
     for side, position in list(environment.edges):
         place = side, position
-        edge = environment.strip(*place).turn(openings.pop(place), closings.pop(place))
+        edge = environment.strip(*place).turned(openings.pop(place), closings.pop(place))
         del environment.edges[place]
         edge = edge.rename({"free": "in", "chi": "out"})
         edges[side, cell.beside(position, side + 2)] = unit_norm(edge)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tnsp_gpu.peps.environments.ctmrg.corners import EnlargedCorner
 from tnsp_gpu.peps.environments.ctmrg.multiplets import MOST_STEPS, count_before_a_gap, has_settled
-from tnsp_gpu.peps.environments.ctmrg.strip import BLOCK_LEGS
+from tnsp_gpu.peps.environments.double_layer import CUT_LEGS
 from tnsp_gpu.tensor import Tensor, concatenate, contract, qr, random, svd
 from tnsp_gpu.tensor.dtypes import epsilon
 from tnsp_gpu.tensor.linalg.truncation import Truncation
@@ -48,12 +48,12 @@ def orthonormal_block(
             random(shape, dtype=like.dtype, device=like.device, seed=width, distribution="normal")
         )
     block = parts[0] if len(parts) == 1 else concatenate(parts, "free")
-    return qr(block, BLOCK_LEGS, bond="new")[0].rename({"new": "free"})
+    return qr(block, CUT_LEGS, bond="new")[0].rename({"new": "free"})
 
 
 def with_fresh_spares(block: Tensor, kept: int) -> Tensor:
     """Columns that have a symmetry never find the members of a multiplet that they lack."""
-    sizes = {leg: block.dim(leg) for leg in BLOCK_LEGS}
+    sizes = {leg: block.dim(leg) for leg in CUT_LEGS}
     return orthonormal_block(block.select({"free": slice(kept)}), sizes, block.dim("free"), block)
 
 
@@ -80,7 +80,7 @@ def find_cut(
     first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int, last: int | None = None
 ) -> ProjectorPair:
     right = second.from_out(start)
-    basis, small = qr(first.from_out(right), BLOCK_LEGS, bond="row")
+    basis, small = qr(first.from_out(right), CUT_LEGS, bond="row")
     u, s, v = svd(small, "row", bond="new")
     kept = keep_values(s, chi, last)
     basis = contract(basis, u).rename({"new": "free"})
@@ -108,7 +108,7 @@ def converged_cut(
     cut = find_cut(first, second, block, chi, last)
     for _ in range(MOST_STEPS):
         before = cut.spectrum
-        block = qr(cut.subspace, BLOCK_LEGS, bond="new")[0].rename({"new": "free"})
+        block = qr(cut.subspace, CUT_LEGS, bond="new")[0].rename({"new": "free"})
         del cut
         cut = find_cut(first, second, block, chi, last)
         if has_settled(before, cut.spectrum, chi):
