@@ -43,7 +43,7 @@ def as_singlet(state: NetworkState) -> PEPS | None:
         nodes = _rebalanced(lattice, nodes, grams)
     if max(map(_polarisation, nodes)) > _SYMMETRIC or not _are_isotropic(lattice, nodes):
         return None
-    return PEPS.from_arrays(lattice, (node.data for node in nodes))
+    return PEPS._from_tensors(lattice, nodes)
 
 
 def has_axial_symmetry(state: NetworkState) -> bool:
@@ -58,7 +58,7 @@ def has_axial_symmetry(state: NetworkState) -> bool:
 
 
 def _gram(node: Tensor, leg: str) -> NDArray[Any]:
-    return contract(node.rename({leg: "k"}), node.conj().rename({leg: "k*"})).numpy("k", "k*")
+    return contract(node.rename({leg: "k"}), node.adjoint().rename({leg: "k*"})).numpy("k", "k*")
 
 
 def _polarisation(node: Tensor) -> float:
@@ -98,7 +98,7 @@ def _pairs(lattice: Lattice, nodes: Sequence[Tensor]) -> Iterator[NDArray[Any]]:
 
     def half(site: int, leg: str, spin: str) -> Tensor:
         ket = nodes[site] / nodes[site].norm()
-        bra = ket.conj().rename({leg: "k*", "phys": f"{spin}*"})
+        bra = ket.adjoint().rename({leg: "k*", "phys": f"{spin}*"})
         return contract(ket.rename({leg: "k", "phys": spin}), bra)
 
     for b in lattice.bonds:

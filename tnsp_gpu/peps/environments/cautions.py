@@ -33,10 +33,10 @@ def contraction_cautions(
 
 
 def _about_convergence(contraction: str, request: Request, found: Contracted) -> str:
-    place = "" if found.chi is None else f" at chi = {found.chi}"
+    at_chi = "" if found.chi is None else f" at chi = {found.chi}"
     return (
-        f"contraction {contraction!r}{place} had not converged to {request.tolerance:g} after "
-        f"{request.sweeps} sweeps; raise sweeps" + (", or try another chi" if place else "")
+        f"contraction {contraction!r}{at_chi} had not converged to {request.tolerance:g} after "
+        f"{request.sweeps} sweeps; raise sweeps" + (", or try another chi" if at_chi else "")
     )
 
 

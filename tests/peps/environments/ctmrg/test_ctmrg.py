@@ -280,7 +280,7 @@ def test_sliced_corners_and_a_list_of_chi_give_the_same_state(device):
     )
     roomy, tight = request(10**9, (10,), (1, 2), 2), request(0, (2, 10), (1, 2), 2)
     budget = plan_budget(StateShape.of(state), tight, 10)
-    assert (budget.corner_kind, budget.plaquette_slices) == (SlicedCorner, 10)
+    assert (budget.corner_kind, budget.plaquette_pieces) == (SlicedCorner, 10)
     [expected], [coarse, found] = answers(state, roomy), answers(state, tight)
     assert (coarse.chi, found.chi) == (2, 10)
     for distance in (1, 2):

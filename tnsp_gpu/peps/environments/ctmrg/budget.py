@@ -4,8 +4,7 @@ from math import prod
 from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps.environments.ctmrg.corners import FormedCorner, SlicedCorner
-from tnsp_gpu.peps.environments.ctmrg.move import CornerKind
+from tnsp_gpu.peps.environments.ctmrg.corners import CornerKind, FormedCorner, SlicedCorner
 from tnsp_gpu.peps.environments.ctmrg.projectors import subspace_width
 from tnsp_gpu.peps.environments.double_layer import PIECE_BYTES
 from tnsp_gpu.peps.environments.grid import SIDES, grid_sizes
@@ -20,8 +19,8 @@ _PLAN_BYTES = 3_000_000  # what `contract` remembers of all the shapes
 
 class Budget(NamedTuple):
     corner_kind: CornerKind
-    slice_bytes: int
-    plaquette_slices: int
+    piece_bytes: int
+    plaquette_pieces: int
     cost: Cost
 
 

@@ -5,10 +5,12 @@ C0 ─── E1 ─── C1
 E0 ══ site ══ E2       clockwise. Corner k lies between the edges k and k + 1. An edge also
 │      ║      │        has the legs "ket" and "bra".
 C3 ─── E3 ─── C2
+
+A tensor with the legs chi, ket, bra and free is a set of vectors on a cut, one for each `free`.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,25 +19,27 @@ from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.environments.ctmrg.unit_cell import UnitCell
 from tnsp_gpu.peps.environments.double_layer import PIECE_BYTES, DoubleLayer
 from tnsp_gpu.peps.environments.grid import SIDES, Cell
-from tnsp_gpu.tensor import Tensor, contract, ones
+from tnsp_gpu.tensor import Tensor, contract, normalise, ones
 
-Place = tuple[int, Cell]
+Coordinate = tuple[int, Cell]
 """A side or corner, from 0 to 3, and the representative cell that it belongs to."""
 
 _BOUNDARY_FIELD = 0.8
 _PARTS = ("corners", "edges", "subspaces")
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Environment:
     cell: UnitCell
-    corners: dict[Place, Tensor]
-    edges: dict[Place, Tensor]
-    slice_bytes: int = PIECE_BYTES
-    subspaces: dict[Place, Tensor] = field(default_factory=dict)
+    corners: Mapping[Coordinate, Tensor]
+    edges: Mapping[Coordinate, Tensor]
+    subspaces: Mapping[Coordinate, Tensor]
     """Where each projector's subspace iteration has got to."""
-    is_growing: bool = True
-    """Whether a singlet's cuts may keep more values than in the last sweep."""
+    chi: int = 1
+    """The most values that the last move could keep."""
+    dropped: float = 0.0
+    """The largest relative value that it dropped."""
+    piece_bytes: int = PIECE_BYTES
 
     @classmethod
     def start(cls, cell: UnitCell) -> Self:
@@ -53,47 +57,36 @@ class Environment:
                 neighbour = cell.beside(position, side)
                 ket = cell.tensors[neighbour].fuse("phys", "spins").rename({SIDES[side - 2]: "ket"})
                 # Unequal on the two sublattices, so that staggered order feels it too.
-                field = _tilt(ket.dim("spins"), strength / (1 + sum(neighbour) % 2))
-                tilted = contract(
-                    ket, Tensor(field, ("spins", "tilted"), dtype=cell.dtype, device=cell.device)
-                )
-                edge = contract(tilted, tilted.conj().rename({"ket": "bra"})) * unit
-                edges[side, position] = edge / edge.norm()
-        return cls(cell, dict.fromkeys(edges, unit), edges)
-
-    def copy(self) -> Self:
-        """One that shares the tensors, and that sweeps of this one leave alone."""
-        corners, edges, subspaces = map(dict, self._parts())
-        return replace(self, corners=corners, edges=edges, subspaces=subspaces)
+                tilted = _tilted(ket, strength / (1 + sum(neighbour) % 2))
+                edge = contract(tilted, tilted.adjoint().rename({"ket": "bra"})) * unit
+                edges[side, position] = normalise(edge)[0]
+        return cls(cell, dict.fromkeys(edges, unit), edges, {})
 
     def snapshot(self) -> Snapshot:
-        """Without the cell. A tensor that stands in several places is stored once."""
+        """Its tensors, without the cell. One that stands on several sides is stored once."""
         values, tensors = {}, {}
-        for name, part in zip(_PARTS, self._parts(), strict=True):
-            tensors[name], numbers = _distinct(part)
-            values[name] = [[side, *cell, numbers[side, cell]] for side, cell in part]
+        for name, part in zip(_PARTS, (self.corners, self.edges, self.subspaces), strict=True):
+            distinct = {id(tensor): tensor for tensor in part.values()}
+            numbers = {identity: number for number, identity in enumerate(distinct)}
+            tensors[name] = list(distinct.values())
+            values[name] = [[side, *cell, numbers[id(t)]] for (side, cell), t in part.items()]
         return Snapshot(values, tensors)
 
     @classmethod
-    def restored(cls, cell: UnitCell, snapshot: Snapshot) -> Self:
+    def restored(cls, cell: UnitCell, snapshot: Snapshot, chi: int, dropped: float) -> Self:
         values, tensors = snapshot
         corners, edges, subspaces = (
             {(side, (r, c)): tensors[name][number] for side, r, c, number in values[name]}
             for name in _PARTS
         )
-        return cls(cell.astype(tensors["edges"][0].dtype), corners, edges, subspaces=subspaces)
+        return cls(cell.astype(tensors["edges"][0].dtype), corners, edges, subspaces, chi, dropped)
 
-    def convert(self, cell: UnitCell) -> None:
-        """Go on in the precision of `cell`."""
-        if cell.dtype != self.cell.dtype:
-            self.cell = cell
-            for part in self._parts():
-                tensors, numbers = _distinct(part)
-                tensors = [tensor.astype(cell.dtype) for tensor in tensors]
-                part.update({place: tensors[number] for place, number in numbers.items()})
-
-    def _parts(self) -> tuple[dict[Place, Tensor], ...]:
-        return self.corners, self.edges, self.subspaces
+    def around(self, cell: UnitCell) -> Self:
+        """The same tensors around a cell of the same sizes, and in its precision."""
+        values, tensors = self.snapshot()
+        converted = {name: [t.astype(cell.dtype) for t in part] for name, part in tensors.items()}
+        found = self.restored(cell, Snapshot(values, converted), self.chi, self.dropped)
+        return replace(found, cell=cell, piece_bytes=self.piece_bytes)
 
     def corner(self, number: int, cell: Cell) -> Tensor:
         return self.corners[number % 4, cell]
@@ -101,27 +94,27 @@ class Environment:
     def edge(self, side: int, cell: Cell) -> Tensor:
         return self.edges[side % 4, cell]
 
-    def strip(
-        self, side: int, cell: Cell, clockwise: bool = True, opened: Sequence[tuple[str, str]] = ()
+    def layer(
+        self, side: int, cell: Cell, clockwise: bool = True, opened: Mapping[int, str] | None = None
     ) -> DoubleLayer:
+        """An edge and its site. `opened` names the sublattices whose spins are not traced."""
         edge, sites = self.edge(side, cell), [self.cell.tensors[cell]]
-        names = {(0, leg): name for leg, name in opened}
+        legs = {(0, f"phys.{n}"): name for n, name in (opened or {}).items()}
         return DoubleLayer.along(
-            side, edge, sites, self.slice_bytes, clockwise=clockwise, opened=names
+            side, edge, sites, self.piece_bytes, clockwise=clockwise, opened=legs
         )
 
-    def bracket(self, side: int, cell: Cell, clockwise: bool = True) -> Tensor:
-        """An edge with the corner that follows it, as a block whose "chi" is the corner's leg."""
+    def edge_with_corner(self, side: int, cell: Cell, clockwise: bool = True) -> Tensor:
+        """With the corner that follows it, as vectors whose "chi" is the corner's leg."""
         near, far = ("in", "out") if clockwise else ("out", "in")
-        corner = self.corner(side if clockwise else side - 1, cell).rename(
-            {near: "joint", far: "chi"}
-        )
-        return contract(self.edge(side, cell).rename({near: "free", far: "joint"}), corner)
+        corner = self.corner(side if clockwise else side - 1, cell)
+        edge = self.edge(side, cell).rename({near: "free", far: "joint"})
+        return contract(edge, corner.rename({near: "joint", far: "chi"}))
 
-    def wall(self, side: int, cell: Cell) -> Tensor:
-        """An edge with both corners, as a block whose "chi" is the clockwise end."""
+    def edge_with_corners(self, side: int, cell: Cell) -> Tensor:
+        """As vectors whose "chi" is the clockwise end."""
         corner = self.corner(side - 1, cell).rename({"in": "end", "out": "free"})
-        return contract(self.bracket(side, cell), corner).rename({"end": "free"})
+        return contract(self.edge_with_corner(side, cell), corner).rename({"end": "free"})
 
     def bond_environments(self) -> list[Tensor]:
         """What each bond sees of the plane, scaled to give the norm 1.
@@ -131,21 +124,16 @@ class Environment:
         found = []
         for position in self.cell.tensors:
             for side in (0, 1):
-                facing = self.wall(side + 2, self.cell.beside(position, side))
+                facing = self.edge_with_corners(side + 2, self.cell.beside(position, side))
                 names = {"chi": "free", "free": "chi", "ket": "far ket", "bra": "far bra"}
-                ring = contract(self.wall(side, position), facing.rename(names))
+                ring = contract(self.edge_with_corners(side, position), facing.rename(names))
                 found.append(ring / ring.trace({"ket": "far ket", "bra": "far bra"}))
         return found
 
 
-def _distinct(part: dict[Place, Tensor]) -> tuple[list[Tensor], dict[Place, int]]:
-    """Each tensor once, and which of them stands in each place."""
-    by_identity = {id(tensor): tensor for tensor in part.values()}
-    numbers = {identity: number for number, identity in enumerate(by_identity)}
-    return list(by_identity.values()), {place: numbers[id(t)] for place, t in part.items()}
-
-
-def _tilt(size: int, strength: float) -> np.ndarray[tuple[int, ...], np.dtype[np.float64]]:
-    """Invertible, and along no axis of spin."""
+def _tilted(ket: Tensor, strength: float) -> Tensor:
+    """By a field that is invertible, and along no axis of spin."""
+    size = ket.dim("spins")
     field = np.diag(np.linspace(1, -1, size)) + 0.3 * (np.eye(size, k=1) + np.eye(size, k=-1))
-    return np.asarray(np.eye(size) + strength * field, np.float64)
+    matrix = np.eye(size) + strength * field
+    return contract(ket, Tensor(matrix, ("spins", "tilted"), dtype=ket.dtype, device=ket.device))

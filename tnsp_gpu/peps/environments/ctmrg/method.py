@@ -1,6 +1,7 @@
 """CTMRG as a method of measurement."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.environments.ctmrg.budget import plan_budget
@@ -41,17 +42,17 @@ def contractions(
     is_singlet = iteration.environment.cell.is_singlet
     # Whole multiplets leave a singlet less than χ. The larger cluster makes up for some of that.
     on_plaquettes = is_singlet and any(0 not in pair.shift for pair in request.pairs(lattice))
-    for chi in request.chis[iteration.finished :]:
+    for chi in request.chis[iteration.point.finished :]:
         budget = plan_budget(shape, request, chi)
-        iteration.environment.slice_bytes = budget.slice_bytes
-        converged = yield from iteration.converge(
-            chi, request.sweeps, request.tolerance, budget.corner_kind
-        )
-        readout = Readout(iteration.environment, lattice, budget.plaquette_slices, on_plaquettes)
+        iteration.environment = replace(iteration.environment, piece_bytes=budget.piece_bytes)
+        yield from iteration.converge(chi, request.sweeps, request.tolerance, budget.corner_kind)
+        environment = iteration.environment
+        readout = Readout(environment, lattice, budget.plaquette_pieces, on_plaquettes)
         readout.prepare_line(lattice.line(request.distance))
         matrices = request.collect(lattice, state.phys_dim, readout.site, readout.pair)
-        lengths = _correlation_lengths(iteration.environment, lattice)
-        yield Contracted(matrices, chi, converged, *lengths, iteration.dropped, is_singlet)
+        lengths, dropped = _correlation_lengths(environment, lattice), environment.dropped
+        del environment, readout  # or they would outlive the next moves
+        yield Contracted(matrices, chi, iteration.converged, *lengths, dropped, is_singlet)
 
 
 def _correlation_lengths(

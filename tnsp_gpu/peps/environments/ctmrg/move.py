@@ -1,96 +1,103 @@
-"""One CTMRG sweep: every side of every site's environment grows by a layer at once."""
+"""One CTMRG move: every side of every site's environment grows by a layer at once.
 
-from collections.abc import Callable, Iterator
+It has three steps: enlarge the corners, make projectors from them, and absorb the sites.
+"""
 
-from tnsp_gpu.peps.environments.ctmrg.corners import EnlargedCorner
-from tnsp_gpu.peps.environments.ctmrg.environment import Environment, Place
+from collections.abc import Iterable
+from dataclasses import replace
+
+from tnsp_gpu.peps.environments.ctmrg.corners import CornerKind, FormedCorner, SlicedCorner
+from tnsp_gpu.peps.environments.ctmrg.environment import Environment
 from tnsp_gpu.peps.environments.ctmrg.projectors import (
     ProjectorPair,
-    converged_cut,
-    find_cut,
+    converged_pair,
     first_dropped,
-    orthonormal_block,
+    orthonormal_vectors,
+    projector_pair,
     subspace_width,
 )
-from tnsp_gpu.peps.environments.grid import SIDES, Cell, unit_norm
-from tnsp_gpu.tensor import Tensor, contract
+from tnsp_gpu.peps.environments.grid import SIDES, Cell
+from tnsp_gpu.tensor import contract, normalise, resized
 
-CornerKind = Callable[[Environment, int, Cell], EnlargedCorner]
-
-
-def sweep(environment: Environment, chi: int, corner_kind: CornerKind) -> float:
-    """Grow and truncate in place. Returns the largest relative value that a cut dropped."""
-    cell = environment.cell
-    closings: dict[Place, Tensor] = {}
-    openings: dict[Place, Tensor] = {}
-    corners: dict[Place, Tensor] = {}
-    changes_of_basis: dict[Place, Tensor] = {}
-    dropped = 0.0
-    for position in cell.tensors:
-        # The four corners of the 2×2 plaquette that has this site at its upper left.
-        ring = [
-            position,
-            cell.beside(position, 2),
-            cell.beside(position, 2, 3),
-            cell.beside(position, 3),
-        ]
-        closed = []
-        for number, cut in enumerate(_cuts(environment, ring, chi, corner_kind)):
-            side = (number + 1) % 4
-            closings[side, ring[number]], openings[side, ring[side]] = cut.closing, cut.opening
-            environment.subspaces[number, ring[number]] = cut.subspace
-            changes_of_basis[side, cell.beside(ring[number], side + 2)] = cut.rotation
-            closed.append(cut.closed_corner)
-            dropped = max(dropped, first_dropped(cut.spectrum, cut.rotation.dim("new")))
-        for number, site in enumerate(ring):
-            corner = contract(
-                openings[number, site].rename({"free": "in"}),
-                closed[number].rename({"free": "out"}),
-            )
-            corners[number, cell.beside(site, number + 2, number + 3)] = unit_norm(corner)
-
-    _carry_subspaces(environment, changes_of_basis)
-    edges = {}
-    for side, position in list(environment.edges):
-        place = side, position
-        edge = environment.strip(*place).turned(openings.pop(place), closings.pop(place))
-        del environment.edges[place]
-        edge = edge.rename({"free": "in", "chi": "out"})
-        edges[side, cell.beside(position, side + 2)] = unit_norm(edge)
-    environment.corners, environment.edges = corners, edges
-    return dropped
+Plaquette = list[tuple[Cell, ProjectorPair]]
+"""The sites of a 2×2 plaquette, clockwise from the upper left, each with the cut that follows."""
 
 
-def _cuts(
-    environment: Environment, ring: list[Cell], chi: int, corner_kind: CornerKind
-) -> Iterator[ProjectorPair]:
-    """Each corner is built once and serves both of its cuts, so three are held at most."""
-    first = current = corner_kind(environment, 0, ring[0])
-    for number in range(4):
+def move(
+    environment: Environment, chi: int, enlarge: CornerKind = FormedCorner, may_grow: bool = True
+) -> Environment:
+    """Unless it `may_grow`, a singlet's cut keeps no more values than it has."""
+    plaquettes = (
+        make_projectors(environment, position, chi, enlarge, may_grow)
+        for position in environment.cell.tensors
+    )
+    return replace(absorb(environment, plaquettes, are_own=True), chi=chi)
+
+
+def make_projectors(
+    environment: Environment,
+    position: Cell,
+    chi: int,
+    enlarge: CornerKind = FormedCorner,
+    may_grow: bool = True,
+) -> Plaquette:
+    """Each corner is enlarged once and serves both of its cuts, so three are held at most."""
+    cell, ring, plaquette = environment.cell, environment.cell.plaquette(position), []
+    first = current = enlarge(environment, 0, position)
+    for number, site in enumerate(ring):
         after = (number + 1) % 4
-        following = corner_kind(environment, after, ring[after]) if after else first
-        site, edge = environment.cell.tensors[ring[after]], environment.edge(after + 1, ring[after])
-        size = site.dim(SIDES[(after + 2) % 4])
-        start = orthonormal_block(
-            environment.subspaces.pop((number, ring[number]), None),
-            {"chi": edge.dim("out"), "ket": size, "bra": size},
-            subspace_width(chi),
-            edge,
-        )
-        if environment.cell.is_singlet:
-            last = environment.edge(after, ring[number]).dim("out")
-            most = chi if environment.is_growing else min(chi, last)
-            yield converged_cut(current, following, start, most, last)
+        following = enlarge(environment, after, ring[after]) if after else first
+        edge = environment.edge(after + 1, ring[after])
+        size = cell.tensors[ring[after]].dim(SIDES[after - 2])
+        sizes = {"chi": edge.dim("out"), "ket": size, "bra": size}
+        earlier = environment.subspaces.get((number, site))
+        start = orthonormal_vectors(earlier, sizes, subspace_width(chi), edge)
+        if cell.is_singlet:
+            last = environment.edge(after, site).dim("out")
+            most = chi if may_grow else min(chi, last)
+            plaquette.append((site, converged_pair(current, following, start, most, last)))
         else:
-            yield find_cut(current, following, start, chi)
+            plaquette.append((site, projector_pair(current, following, start, chi)))
         current = following
+    return plaquette
 
 
-def _carry_subspaces(environment: Environment, changes_of_basis: dict[Place, Tensor]) -> None:
-    """Each subspace has a leg of the old environment, whose basis this sweep has changed."""
-    for (number, position), subspace in environment.subspaces.items():
-        edge = (number + 2) % 4, environment.cell.beside(position, number + 2)
-        change = changes_of_basis[edge].conj().rename({"free": "chi"})
-        size = subspace.dim("chi")
-        change = change.select({"chi": slice(size)}).enlarge({"chi": size})
-        environment.subspaces[number, position] = contract(subspace, change).rename({"new": "chi"})
+def absorb(
+    environment: Environment, plaquettes: Iterable[Plaquette], are_own: bool = False
+) -> Environment:
+    """Each corner and edge takes in a site, between the given projectors. Nothing is decomposed.
+
+    opening ── E ── closing         Projectors that `are_own` were made from this very
+        ╲══  site  ══╱              environment, and bring half of each new corner along.
+
+    An iterator's projectors are freed as the new edges take their memory.
+    """
+    cell, dropped = environment.cell, 0.0
+    closings, openings, rotations, corners, edges, subspaces = {}, {}, {}, {}, {}, {}
+    for plaquette in plaquettes:
+        for number, (site, pair) in enumerate(plaquette):
+            opening, closed = plaquette[number - 1][1].opening, pair.closed_corner
+            if not are_own:
+                closed = SlicedCorner(environment, number, site).from_out(pair.closing)
+            corner = contract(opening.rename({"free": "in"}), closed.rename({"free": "out"}))
+            corners[number, cell.beside(site, number + 2, number + 3)] = normalise(corner)[0]
+            side = (number + 1) % 4
+            openings[number, site], closings[side, site] = opening, pair.closing
+            subspaces[number, site] = pair.subspace
+            rotations[side, cell.beside(site, side + 2)] = pair.rotation
+            dropped = max(dropped, first_dropped(pair.spectrum, pair.rotation.dim("new")))
+        del plaquette, pair, opening, closed
+
+    # Each subspace has a leg of the old environment, whose basis the projectors have changed.
+    for (number, site), subspace in subspaces.items():
+        rotation = rotations[(number + 2) % 4, cell.beside(site, number + 2)].adjoint()
+        rotation = resized(rotation.rename({"free": "chi"}), {"chi": subspace.dim("chi")})
+        subspaces[number, site] = contract(subspace, rotation).rename({"new": "chi"})
+    del subspace
+
+    for side, site in environment.edges:
+        layer = environment.layer(side, site)
+        edge = layer.turned(openings.pop((side, site)), closings.pop((side, site)))
+        edge = normalise(edge.rename({"free": "in", "chi": "out"}))[0]
+        edges[side, cell.beside(site, side + 2)] = edge
+    return replace(environment, corners=corners, edges=edges, subspaces=subspaces, dropped=dropped)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 from tnsp_gpu.peps.environments.ctmrg.corners import EnlargedCorner
 from tnsp_gpu.peps.environments.ctmrg.multiplets import MOST_STEPS, count_before_a_gap, has_settled
 from tnsp_gpu.peps.environments.double_layer import CUT_LEGS
-from tnsp_gpu.tensor import Tensor, concatenate, contract, qr, random, svd
+from tnsp_gpu.tensor import Tensor, concatenate, contract, qr, random, resized, svd
 from tnsp_gpu.tensor.dtypes import epsilon
 from tnsp_gpu.tensor.linalg.truncation import Truncation
 
 
 class ProjectorPair(NamedTuple):
-    """All but `rotation` and `spectrum` are blocks."""
+    """All but `rotation` and `spectrum` are vectors on the cut."""
 
     closing: Tensor
     """The projector on the "out" side of the first corner."""
@@ -36,25 +36,25 @@ def subspace_width(chi: int) -> int:
     return chi + max(chi // 10, 4)
 
 
-def orthonormal_block(
-    columns: Tensor | None, sizes: dict[str, int], width: int, like: Tensor
+def orthonormal_vectors(
+    leading: Tensor | None, sizes: dict[str, int], width: int, like: Tensor
 ) -> Tensor:
-    """`width` orthonormal columns that begin with the span of `columns`, in their order."""
+    """`width` of them, which begin with the span of `leading`, in its order."""
     width = min(width, sizes["chi"] * sizes["ket"] * sizes["bra"])
-    parts = [] if columns is None else [columns.select({"free": slice(width)})]
+    parts = [] if leading is None else [resized(leading, {"free": min(width, leading.dim("free"))})]
     if missing := width - sum(part.dim("free") for part in parts):
         shape = sizes | {"free": missing}
         parts.append(
             random(shape, dtype=like.dtype, device=like.device, seed=width, distribution="normal")
         )
-    block = parts[0] if len(parts) == 1 else concatenate(parts, "free")
-    return qr(block, CUT_LEGS, bond="new")[0].rename({"new": "free"})
+    vectors = parts[0] if len(parts) == 1 else concatenate(parts, "free")
+    return qr(vectors, CUT_LEGS, bond="new")[0].rename({"new": "free"})
 
 
-def with_fresh_spares(block: Tensor, kept: int) -> Tensor:
-    """Columns that have a symmetry never find the members of a multiplet that they lack."""
-    sizes = {leg: block.dim(leg) for leg in CUT_LEGS}
-    return orthonormal_block(block.select({"free": slice(kept)}), sizes, block.dim("free"), block)
+def with_fresh_spares(vectors: Tensor, kept: int) -> Tensor:
+    """Vectors that have a symmetry never find the members of a multiplet that they lack."""
+    sizes, width = {leg: vectors.dim(leg) for leg in CUT_LEGS}, vectors.dim("free")
+    return orthonormal_vectors(resized(vectors, {"free": min(kept, width)}), sizes, width, vectors)
 
 
 def keep_values(spectrum: Tensor, chi: int, last: int | None = None) -> Tensor:
@@ -76,7 +76,7 @@ def first_dropped(spectrum: Tensor, kept: int) -> float:
     return float(values[kept] / values[0]) if kept < len(values) else 0.0
 
 
-def find_cut(
+def projector_pair(
     first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int, last: int | None = None
 ) -> ProjectorPair:
     right = second.from_out(start)
@@ -84,33 +84,32 @@ def find_cut(
     u, s, v = svd(small, "row", bond="new")
     kept = keep_values(s, chi, last)
     basis = contract(basis, u).rename({"new": "free"})
-    left = first.from_in(basis.conj())
-    subspace = second.from_in(left).conj()
+    left = first.from_in(basis.adjoint())
+    subspace = second.from_in(left).adjoint()
 
-    leading = slice(kept.size)
-    rotation = v.select({"new": leading}).conj()
+    rotation = resized(v, {"new": kept.size}).adjoint()
     root = kept.sqrt().rename({"new": "free"})
     return ProjectorPair(
         closing=contract(right, rotation / kept.sqrt()).rename({"new": "free"}),
-        opening=left.select({"free": leading}) / root,
-        closed_corner=basis.select({"free": leading}) * root,
+        opening=resized(left, {"free": kept.size}) / root,
+        closed_corner=resized(basis, {"free": kept.size}) * root,
         subspace=subspace,
         rotation=rotation,
         spectrum=s,
     )
 
 
-def converged_cut(
+def converged_pair(
     first: EnlargedCorner, second: EnlargedCorner, start: Tensor, chi: int, last: int
 ) -> ProjectorPair:
-    """As `find_cut`, with as many steps as it takes to keep multiplets whole."""
-    block = with_fresh_spares(start, last) if last < chi else start
-    cut = find_cut(first, second, block, chi, last)
+    """As `projector_pair`, with as many steps as it takes to keep multiplets whole."""
+    vectors = with_fresh_spares(start, last) if last < chi else start
+    pair = projector_pair(first, second, vectors, chi, last)
     for _ in range(MOST_STEPS):
-        before = cut.spectrum
-        block = qr(cut.subspace, CUT_LEGS, bond="new")[0].rename({"new": "free"})
-        del cut
-        cut = find_cut(first, second, block, chi, last)
-        if has_settled(before, cut.spectrum, chi):
+        before = pair.spectrum
+        vectors = qr(pair.subspace, CUT_LEGS, bond="new")[0].rename({"new": "free"})
+        del pair
+        pair = projector_pair(first, second, vectors, chi, last)
+        if has_settled(before, pair.spectrum, chi):
             break
-    return cut._replace(rotation=contract(contract(block, cut.rotation), start.conj()))
+    return pair._replace(rotation=contract(contract(vectors, pair.rotation), start.adjoint()))

@@ -13,6 +13,7 @@ from tnsp_gpu.tensor import Tensor, arnoldi, contract, random, svd
 Line = tuple[Cell, ...]
 Transfer = Callable[[Tensor], Tensor]
 
+KRYLOV_BASIS = 30
 _TOLERANCE = 1e-7
 _DETACHED = 1e-5  # the overlap below which a mode has nothing to do with the leading one
 _NILPOTENT = 1e-14
@@ -55,15 +56,15 @@ def _transfers(
     upper, lower = environment.edge(side - 1, first), environment.edge(side + 1, first)
     if 1 in (upper.dim("in"), lower.dim("out")):
         # An edge that carries nothing does not know of the correlations within the line.
-        wall = environment.wall(side + 2, first)
-        sizes = {leg: wall.dim(leg) for leg in ("chi", "ket", "bra", "free")}
+        end = environment.edge_with_corners(side + 2, first)
+        sizes = {leg: end.dim(leg) for leg in ("chi", "ket", "bra", "free")}
         yield partial(_through_sites, environment, line, side), sizes
     facing = environment.edge(side + 1, environment.cell.beside(first, side - 1))
     sizes = {"chi": upper.dim("in"), "free": facing.dim("out")}
-    yield partial(_between_edges, environment, line, side), sizes
+    yield partial(between_edges, environment, line, side), sizes
 
 
-def _between_edges(environment: Environment, line: Line, side: int, vector: Tensor) -> Tensor:
+def between_edges(environment: Environment, line: Line, side: int, vector: Tensor) -> Tensor:
     """The edge above a row, joined directly to the edge below the row before it.
 
     chi  ── E ── E ──
@@ -80,7 +81,7 @@ def _between_edges(environment: Environment, line: Line, side: int, vector: Tens
 
 def _through_sites(environment: Environment, line: Line, side: int, vector: Tensor) -> Tensor:
     for site in line:
-        vector = crossed(environment, vector, side, site, [])
+        vector = crossed(environment, vector, side, site, {})
     return vector
 
 
@@ -92,8 +93,8 @@ def _decay(transfer: Transfer, start: Tensor) -> float | None:
     """
     if start.size == 1:
         return 0.0
-    search = partial(arnoldi, count=2, tolerance=_TOLERANCE, max_applications=400, warn=False)
-    result = search(transfer, start)
+    search = partial(arnoldi, count=2, basis_size=KRYLOV_BASIS, max_applications=400, warn=False)
+    result = search(transfer, start, tolerance=_TOLERANCE)
     ratio = abs(result.values[1] / result.values[0])
     if not result.converged or ratio > 1 - _TOLERANCE:
         return None
@@ -103,7 +104,7 @@ def _decay(transfer: Transfer, start: Tensor) -> float | None:
     upper = tuple(leg for leg in ("chi", "ket") if leg in start.names)
     lower = tuple(leg for leg in ("free", "bra") if leg in start.names)
     overlaps = (
-        contract(leading.conj().rename({leg: f"{leg}*" for leg in legs}), second).norm()
+        contract(leading.adjoint().rename({leg: f"{leg}*" for leg in legs}), second).norm()
         for legs in (upper, lower)
     )
     if max(overlaps) > _DETACHED:
@@ -115,7 +116,7 @@ def _decay(transfer: Transfer, start: Tensor) -> float | None:
     left, right = left.rename({"kept": "upper"}), right.rename({"kept": "lower"})
 
     def narrowed(vector: Tensor) -> Tensor:
-        return contract(contract(vector, left.conj()), right.conj())
+        return contract(contract(vector, left.adjoint()), right.adjoint())
 
     def within(vector: Tensor) -> Tensor:
         whole = contract(contract(vector.rename({"chi": "upper", "free": "lower"}), left), right)

@@ -88,6 +88,16 @@ class UnitCell:
         steps = [_STEPS[side % 4] for side in sides]
         return self.at(cell[0] + sum(s[0] for s in steps), cell[1] + sum(s[1] for s in steps))
 
+    def plaquette(self, cell: Cell, corner: int = 0) -> list[Cell]:
+        """The 2×2 cells that have this one at that corner, clockwise from it."""
+        steps = [corner + 2, corner + 3, corner + 4]
+        return [self.beside(cell, *steps[:count]) for count in range(4)]
+
+    def structure(self) -> object:
+        """Equal for cells that can share an environment."""
+        shapes = {cell: tensor.shape for cell, tensor in self.tensors.items()}
+        return self.representatives, shapes, self.dtype.kind, self.device, self.is_c4v()
+
     @property
     def dtype(self) -> np.dtype[np.inexact]:
         return self.tensors[0, 0].dtype
@@ -123,5 +133,5 @@ def _alike(first: Tensor, second: Tensor) -> bool:
 
 def _rotation(source: Tensor, target: Tensor) -> Tensor:
     """The unitary on the physical leg that brings `source` closest to `target`."""
-    u, _, v = svd(contract(target.rename({"phys.0": "own"}), source.conj()), "own")
+    u, _, v = svd(contract(target.rename({"phys.0": "own"}), source.adjoint()), "own")
     return contract(u, v)
