@@ -135,3 +135,12 @@ def test_site_or_range_that_does_not_exist():
         Lattice("chain", 3).legs(3)
     with pytest.raises(ValueError, match="range is 1 or 2"):
         Lattice("chain", 5).pairs(3)
+
+
+@pytest.mark.parametrize("kind", ["square", "triangular", "honeycomb", "kagome"])
+@pytest.mark.parametrize("size", [[1, 5], [2, 3], [5, 4]])
+@pytest.mark.parametrize("boundary", ["open", ["open", "periodic"], "infinite"])
+def test_pairs_and_neighbours_are_counted_without_being_listed(kind, size, boundary):
+    lattice = Lattice(kind, size, boundary)
+    assert [lattice._pair_count(n) for n in (1, 2)] == [len(lattice.pairs(n)) for n in (1, 2)]
+    assert lattice._most_neighbours == max(map(len, lattice.ends))

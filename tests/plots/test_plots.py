@@ -13,7 +13,7 @@ import tnsp_gpu as tn
 from tnsp_gpu.cli import main
 from tnsp_gpu.physics.cells import CELLS
 from tnsp_gpu.plots import series
-from tnsp_gpu.plots.drawing import pictures_of, sheet
+from tnsp_gpu.plots.drawing import figure_of, pictures_of
 from tnsp_gpu.plots.runs import read_run
 from tnsp_gpu.plots.spins import coordinates
 
@@ -45,7 +45,7 @@ def store(tmp_path):
 def axes_of(name, *folders):
     runs = [read_run(folder) for folder in folders]
     pictures = pictures_of(runs[0]) if len(runs) == 1 else series.pictures(runs)
-    return sheet([picture for picture in pictures if picture.name == name], "").axes
+    return figure_of([picture for picture in pictures if picture.name == name], "").axes
 
 
 def curves(axes):
@@ -145,7 +145,7 @@ def test_each_method_gives_its_pictures(step, names, tmp_path, device):
     tn.run(small_job(lattice=lattice, step=[step]), tmp_path, device)
     pictures = pictures_of(read_run(tmp_path))
     assert [picture.name for picture in pictures] == ["spins", *names.split()]
-    assert all(axes.has_data() for axes in sheet(pictures, "").axes)
+    assert all(axes.has_data() for axes in figure_of(pictures, "").axes)
 
 
 def test_a_real_run_is_drawn_without_a_screen(tmp_path, device, capsys, monkeypatch):

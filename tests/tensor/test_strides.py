@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 
 import tnsp_gpu as tn
+from tnsp_gpu.tensor.linalg import functions
 from tnsp_gpu.tensor.linalg.basis import column_basis
 
 
@@ -97,7 +98,7 @@ def test_every_operation_reads_any_layout(layout, dtype, count, size, device):
         (tn.inv(t, "r", batch="n"), np.linalg.inv(plain)),
         (tn.inv(t, "r", batch="n", cutoff=1e-6), np.linalg.inv(plain)),
         (tn.expm(t, "r", batch="n"), scipy.linalg.expm(plain)),
-        (tn.tensor.functions.solve(first, first), np.eye(size)),
+        (functions.solve(first, first), np.eye(size)),
         (lowest.value, values[0, 0]),
     ]
     for found, expected in pairs:

@@ -66,7 +66,7 @@ def pick_device(problem: Problem, requested: str) -> DeviceChoice:
         elif isinstance(step, schema.Gradient) or _asks_for(step, "monte_carlo"):
             flops = 2 * 1000 * (2 * bond) ** 3 * bond**2  # for a thousand chains
         elif not isinstance(step, schema.Measure):
-            legs = 3 if problem.start.ansatz == "pess" else max(map(len, lattice.ends))
+            legs = 3 if problem.start.ansatz == "pess" else lattice._most_neighbours
             flops = 2 * lattice.site_count * d**2 * bond ** (legs + 1)
         elif _asks_for(step, "exact", "local") or (any(lattice.wraps) and not lattice.is_infinite):
             continue
@@ -91,7 +91,7 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
         own = shared = min(used + free, backend.memory_limit)
     # Rounded up, so that a job which just fits still does when it is started again.
     base = -(-used // _MEMORY_GRAIN) * _MEMORY_GRAIN
-    base += _FIXED_OVERHEAD + _BYTES_PER_BOND * len(problem.lattice.bonds)
+    base += _FIXED_OVERHEAD + _BYTES_PER_BOND * problem.lattice._pair_count(1)
 
     summary, steps, peaks = problem.start, [], []
     for number, table in enumerate(problem.steps):

@@ -130,17 +130,40 @@ class Lattice:
 
     @cached_property
     def second_neighbours(self) -> tuple[Bond, ...]:
+        return self._translated(self._links(2))
+
+    def pairs(self, distance: int) -> tuple[Bond, ...]:
+        """The pairs that a term of range 1 or 2 acts on."""
+        self._links(distance)
+        return self.bonds if distance == 1 else self.second_neighbours
+
+    def _links(self, distance: int) -> tuple[Link, ...]:
+        """The pairs that start in one cell."""
+        if distance not in (1, 2):
+            raise ValueError(f"a range is 1 or 2, not {distance}")
+        if distance == 1:
+            return self._cell.bonds
         if not self._cell.second_neighbours:
             raise ValueError("a graph has no second neighbours; give those pairs as bonds")
         if not self.is_infinite:
             self._refuse_self_coupling(self._cell.second_neighbours, "second neighbour")
-        return self._translated(self._cell.second_neighbours)
+        return self._cell.second_neighbours
 
-    def pairs(self, distance: int) -> tuple[Bond, ...]:
-        """The pairs that a term of range 1 or 2 acts on."""
-        if distance not in (1, 2):
-            raise ValueError(f"a range is 1 or 2, not {distance}")
-        return self.bonds if distance == 1 else self.second_neighbours
+    def _pair_count(self, distance: int) -> int:
+        """The length of `pairs`, without listing them."""
+        return sum(
+            prod(
+                length if wraps else max(length - abs(shift), 0)
+                for length, wraps, shift in zip(self.shape, self.wraps, link.shift, strict=True)
+            )
+            for link in self._links(distance)
+        )
+
+    @cached_property
+    def _most_neighbours(self) -> int:
+        if max(self.size) <= 3:
+            return max(map(len, self.ends))
+        return Lattice(self.kind, [min(n, 3) for n in self.size], self.boundary)._most_neighbours
 
     def line(self, distance: int) -> tuple[Bond, ...]:
         """One site paired with its like 1 to `distance` cells to the right, for correlations.

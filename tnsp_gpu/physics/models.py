@@ -100,7 +100,7 @@ class Model:
     def _constant(self, lattice: Lattice) -> float:
         """The energy that `_reduced` leaves out."""
         pairs = self.pair_operators.items()
-        total = sum(len(lattice.pairs(distance)) * _mean(h).real for distance, h in pairs)
+        total = sum(lattice._pair_count(distance) * _mean(h).real for distance, h in pairs)
         return total + lattice.site_count * _mean(self.site_operator).real
 
     @cached_property

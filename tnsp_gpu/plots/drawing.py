@@ -33,6 +33,8 @@ def draw_run(run: Run, folder: Path, prefix: str, suffix: str) -> Iterator[Path]
     """Each picture by itself, and then all on one sheet."""
     pictures = pictures_of(run)
     title = system(run) + ("" if run.is_finished else " (unfinished)")
+    if run.cautions:
+        title += f" (the result has {run.cautions} caution{'s' * (run.cautions > 1)})"
     for picture in pictures:
         yield _write([picture], title, folder / f"{prefix}{picture.name}.{suffix}")
     if len(pictures) > 1:
@@ -51,7 +53,7 @@ def draw_comparison(runs: Sequence[Run], folder: Path, suffix: str) -> Iterator[
         _log.warning("warning: no energies to compare, since none of the runs has measured one")
 
 
-def sheet(pictures: Sequence[Picture], title: str) -> Figure:
+def figure_of(pictures: Sequence[Picture], title: str) -> Figure:
     rows = ceil(len(pictures) / 3)
     columns = ceil(len(pictures) / rows)
     figure = Figure((columns * _WIDTH, rows * _HEIGHT), layout="constrained")
@@ -68,5 +70,5 @@ def _write(pictures: Sequence[Picture], title: str, path: Path) -> Path:
         warnings.filterwarnings("ignore", "Glyph .* missing|Attempting to set identical")
         dots = _DOTS if len(pictures) == 1 else _OVERVIEW_DOTS
         with replacing(path) as scratch:
-            sheet(pictures, title).savefig(scratch, format=path.suffix[1:], dpi=dots)
+            figure_of(pictures, title).savefig(scratch, format=path.suffix[1:], dpi=dots)
     return path

@@ -110,6 +110,7 @@ class _Job(Struct):
 class _Result(Struct):
     job: _Job
     steps: list[Step]
+    cautions: list[str] = []
 
 
 class Stage(NamedTuple):
@@ -132,6 +133,7 @@ class Run(NamedTuple):
     stages: list[Stage]
     weights: list[NDArray[Any]]
     is_finished: bool
+    cautions: int
 
 
 def read_run(path: Path) -> Run:
@@ -161,6 +163,7 @@ def read_run(path: Path) -> Run:
         list(_stages(result.steps, bond_dim)),
         weights,
         source.name != "progress.json",
+        len(result.cautions),
     )
 
 

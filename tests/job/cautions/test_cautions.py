@@ -53,6 +53,23 @@ POOR = {
     "too few sweeps": (job(chain(8), 16, cool(sweeps=5)), "still moving.*raise sweeps"),
     "a missed tolerance": (job(chain(8), 16, cool(tolerance=1e-14)), "short of its tolerance"),
     "a long step": (job(chain(8), 16, cool(tau=1.5)), "Trotter's error"),
+    "a long step of cooling": (
+        job(chain(6), 24, {"method": "thermal", "beta": 4, "tau": 1, "order": 1}),
+        "Trotter's error",
+    ),
+    "a long step of real time": (job(chain(8), 16, turn(1, 2), init="neel", delta=0), "Trotter's"),
+    "order along a hard axis": (
+        job(PLANE, 2, cool(), MEASURE, init="neel", delta=0.8),
+        "an evolution from the noisy start",
+    ),
+    "an eigenstate that is the best product": (
+        job(chain(8), 8, cool(sweeps=100), init="up", J=-1, J2=0.45),
+        "this is not the ground state",
+    ),
+    "loops whose shares cancel": (
+        job({"kind": "square", "size": [2, 4]}, 3, cool(), MEASURE, delta=2.75, J2=0.48),
+        "second neighbours",
+    ),
     "small bonds in dmrg": (job(chain(12), 2), "too high, to judge by its variance"),
     "small bonds on the plane": (job(PLANE, 1, cool(), MEASURE), "by its truncations"),
     "a small chi": (job(PLANE, 3, cool(), MEASURE | {"chi": [1, 9]}), "add a larger chi"),
@@ -86,6 +103,8 @@ HEALTHY = {
     "a gapped chain": job(CHAIN, 8, name="ising", h=0.7),
     "dimers": job(CHAIN | {"size": [4]}, 8, cool(tau=0.1, sweeps=400), J2=0.5),
     "the plane": job(PLANE, 3),
+    "a ferromagnet from noise": job(PLANE, 2, init="random", h=4.5),
+    "an odd ring from Néel order": job(chain(5) | {"boundary": "periodic"}, 8, init="neel"),
     "a paramagnet": job(PLANE, 2, name="ising", h=4.5),
     "a saturated torus": job(TORUS, 2, h=5),
     "saturated triangles": job({"kind": "triangular", "size": [2, 3]}, 3, h=6),

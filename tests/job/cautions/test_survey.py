@@ -47,6 +47,9 @@ def test_a_poor_energy_has_a_caution_and_a_good_one_seldom():
     between = [job for job in found if 1e-3 < job["error"] <= 1e-2]
     for name, jobs in (("within 0.1%", good), ("0.1% to 1%", between), ("over 1% off", poor)):
         print(f"{name}: {len(jobs)} jobs, {sum(bool(j['cautions']) for j in jobs)} with a caution")
+    for job in found:
+        if bool(job["cautions"]) != (job["error"] > 1e-3):
+            print(job)
     print(f"the largest peak is {max(job['memory'] for job in found):.2f} of its forecast")
 
     assert min(job["error"] for job in found) > -1e-7

@@ -124,6 +124,14 @@ def test_a_folder_of_the_first_release_goes_on_with_its_own_steps(name, given, r
     assert tn.run(given, tmp_path, overwrite=True)["job"] != result["job"]
 
 
+def test_a_poor_result_of_the_first_release_stays_as_it_is_but_is_warned_of(tmp_path, caplog):
+    with zipfile.ZipFile(ROOT / "tests/stored/default-steps-format-1-finished.zip") as archive:
+        archive.extractall(tmp_path)
+    result = tn.run(job({"kind": "square", "size": [2, 2]}, 2, "up"), tmp_path)
+    assert result == json.loads((tmp_path / "result.json").read_text())
+    assert "this is not the ground state" in caplog.text
+
+
 def test_a_stopped_run_keeps_its_steps_when_the_defaults_change(stop_after, tmp_path, monkeypatch):
     given = job({"kind": "square", "size": [2, 2]}, 2, "up")
     whole = tn.run(given)

@@ -15,12 +15,12 @@ from tnsp_gpu.job.records import Record
 SIGNS: tuple[Callable[[Evidence], str | None], ...] = (
     ground_state.above_a_known_state,
     ground_state.still_moving,
-    ground_state.long_time_step,
+    accuracy.long_time_step,
     accuracy.loops,
     accuracy.small_bonds,
     accuracy.small_environment,
     order.weak_order,
-    order.degenerate_cell,
+    order.kagome_crystal,
     dynamics.energy_drifted,
     dynamics.truncated,
 )
@@ -37,7 +37,8 @@ def cautions_of_steps(problem: Problem, records: Sequence[Record]) -> list[str]:
         if is_reported:
             found |= {sign: (number, text) for sign in SIGNS if (text := sign(evidence))}
         if not record["converged"] and not record.get("cautions"):
-            found[number] = number, ground_state.short_of_tolerance(evidence)
+            text = ground_state.short_of_tolerance(evidence)
+            found[text] = number, text
     return [
         f"step[{number}]: {text}" for number, text in sorted(found.values(), key=lambda f: f[0])
     ]

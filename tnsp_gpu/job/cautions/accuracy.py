@@ -1,18 +1,40 @@
-"""Signs that the method, D or χ leaves a visible error in a ground state.
+"""Signs that the method, the time step, D or χ leaves a visible error.
 
 The sizes are rough estimates of the error. `make validate` holds them to exact diagonalisation.
 """
 
 from tnsp_gpu.job.cautions.evidence import Evidence
-from tnsp_gpu.job.input.schema import Dmrg, Evolution, Measure, SimpleUpdate
+from tnsp_gpu.job.input.schema import Dmrg, Evolution, Measure, SimpleUpdate, Thermal, in_real_time
+from tnsp_gpu.job.methods.base import listed
 from tnsp_gpu.job.problem import defaults
 from tnsp_gpu.job.problem.definition import Problem
 from tnsp_gpu.peps.sampling.budget import why_unsupported
+from tnsp_gpu.physics.symmetries import forbidden_moments
 
 # Shares of the binding energy. In the bulk a symmetry may really break, and the same signs go with
 # a smaller error.
 _VISIBLE, _VISIBLE_IN_BULK = 3e-3, 1e-2
-_ENTANGLED = 0.02
+_ENTANGLED, _WELL_ENTANGLED = 0.02, 0.08  # by how much a state lies below the best product
+_TREE = 1e-4  # what unsettled weights leave where there are no loops
+_LONG_STEP = {"tau": {1: 0.3, 2: 0.6}, "dt": {1: 0.1, 2: 0.4}}  # by order, over the energy scale
+_BROKEN = 0.05  # as a share of the spin
+
+
+def long_time_step(evidence: Evidence) -> str | None:
+    last = evidence.changes[0][0] if evidence.changes else None
+    if not isinstance(last, Evolution | Thermal):
+        return None
+    key = "dt" if in_real_time(last) else "tau"
+    steps = [abs(step) for step in listed(getattr(last, key))]
+    # Imaginary time forgets its earlier steps. A purification takes half of each.
+    step, rate = max(steps) if key == "dt" else steps[-1], 1 / (1 + isinstance(last, Thermal))
+    scale = evidence.problem.model.energy_scale
+    if step * rate * scale <= _LONG_STEP[key][last.order]:
+        return None
+    return (
+        f"{key} = {step:g} is long enough for Trotter's error to show; "
+        f"{'end with' if evidence.is_ground_state else 'use'} {key} = {0.05 / scale:.1g} or less"
+    )
 
 
 def loops(evidence: Evidence) -> str | None:
@@ -22,22 +44,27 @@ def loops(evidence: Evidence) -> str | None:
     if not isinstance(last, SimpleUpdate) or problem.start.ansatz not in ("peps", "pess"):
         return None
     seen = record.get("local_energy_per_site")
-    if seen is not None and found and not found["estimate"] and not problem.lattice.is_infinite:
-        share = abs(found["energy_per_site"] - seen) / evidence.binding(seen)
-        if share <= (_VISIBLE_IN_BULK if evidence.is_bulk else _VISIBLE):
-            return None
-        return (
-            f"{_short_loops(problem) or 'loops'} change the energy by {share:.1%} and the simple "
-            f"update cannot see them, so the ground state may be lower by as much; {_cure(problem)}"
-        )
     energy = found["energy_per_site"] if found else seen
-    if energy is None or not evidence.is_planar or not (cause := _short_loops(problem)):
+    if energy is None:
         return None
-    if abs(evidence.product_energy - energy) <= _ENTANGLED * evidence.binding(energy):
+    cause, binding = _short_loops(problem), evidence.binding(energy)
+    gain = abs(evidence.product_energy - energy) / binding
+    if seen is None or not found or found["estimate"] or problem.lattice.is_infinite:
+        is_poor = evidence.is_planar and cause is not None and gain > _ENTANGLED
+    else:
+        share = abs(energy - seen) / binding
+        if evidence.is_bulk:
+            is_poor = share > _VISIBLE_IN_BULK
+        else:
+            # A small lattice tunnels between broken states, and the loops' shares may cancel.
+            is_broken = forbidden_moments(problem.model, evidence.spins) > _BROKEN
+            is_poor = share > (_VISIBLE if is_broken else _VISIBLE_IN_BULK)
+            is_poor |= share > _TREE and gain > _WELL_ENTANGLED
+    if not is_poor:
         return None
     return (
-        f"the simple update cannot see {cause}, so its energy can be a few per cent high, and its "
-        f"order wrong; {_cure(problem)}"
+        f"the simple update cannot see {cause or 'the loops of this lattice'}, so its energy can "
+        f"be a few per cent high, and its order wrong; {_cure(problem)}"
     )
 
 
@@ -82,10 +109,8 @@ def small_bonds(evidence: Evidence) -> str | None:
     cure = "raise bond_dim"
     if found["variance"] is not None and isinstance(last, Evolution):
         cure = "raise bond_dim or sweeps, or use dmrg"
-    return (
-        f"at D = {evidence.bond_dim} the energy is roughly {share:.1%} too high, to judge by "
-        f"{sign}; {cure}"
-    )
+    amount = f"roughly {share:.1%}" if share < 0.1 else "far"
+    return f"at D = {evidence.bond_dim} the energy is {amount} too high, to judge by {sign}; {cure}"
 
 
 def small_environment(evidence: Evidence) -> str | None:

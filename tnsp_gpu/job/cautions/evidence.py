@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tnsp_gpu.job.input.schema import Measure, Step, Thermal, seeks_ground_state
 from tnsp_gpu.job.problem import defaults
 from tnsp_gpu.job.problem.definition import Problem
-from tnsp_gpu.job.records import Record
+from tnsp_gpu.job.records import COMPONENTS, Record
 from tnsp_gpu.mps import PurifiedMPS
 from tnsp_gpu.physics.product_states import mean_field_energy
 
@@ -33,6 +36,12 @@ class Evidence:
     @property
     def measured(self) -> Record | None:
         return self.records[-1] if "contraction" in self.records[-1] else None
+
+    @property
+    def spins(self) -> NDArray[np.float64]:
+        """As measured: a row for each site, in units of the spin."""
+        values = [self.records[-1]["observables"][name] for name in COMPONENTS]
+        return np.array(values, np.float64).T / self.problem.model.spin
 
     @property
     def is_ground_state(self) -> bool:

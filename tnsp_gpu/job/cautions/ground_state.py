@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from tnsp_gpu.job.cautions.evidence import Evidence
 from tnsp_gpu.job.input.schema import Dmrg, Evolution, Gradient, Measure, seeks_ground_state
-from tnsp_gpu.job.methods.base import listed
 from tnsp_gpu.job.problem.defaults import is_unstable
 from tnsp_gpu.job.records import Record
 from tnsp_gpu.physics.product_states import best_cell
 
 # Shares of the binding energy. At one D, Trotter's error alone moves a PEPS by the larger.
 _SURELY_LOWER, _CLEARLY_LOWER = 5e-4, 2.5e-3
-_MOVING = 3e-3  # the change in a time of 1 over the energy scale
-_LONG_STEP = {1: 0.3, 2: 0.6}  # by Trotter order, in that unit of time
+# The change in a time of 1 over the energy scale. In the bulk, slow modes carry the order.
+_MOVING, _MOVING_IN_BULK = 1e-2, 3e-3
+_ROUNDING = 1e-6  # of a change in single precision
 
 
 class _Known(NamedTuple):
@@ -45,14 +45,13 @@ def above_a_known_state(evidence: Evidence) -> str | None:
 
 def _known_states(evidence: Evidence, found: Record) -> Iterator[_Known]:
     problem, (last, _) = evidence.problem, evidence.changes[0]
-    if isinstance(last, Evolution) and not problem.has_automatic_steps:
-        cure = (
-            "imaginary time keeps each symmetry of its start, so add restarts = 2 to the first step"
-        )
-        cure += ", or leave the steps out"
-    else:
-        cure = "raise bond_dim, or try another seed or init"
-        cure += ", or a complex dtype" * (problem.dtype.kind != "c" and not isinstance(last, Dmrg))
+    cure = "raise bond_dim, or try another seed"
+    has_restarts = any(isinstance(step, Evolution) and step.restarts for step, _ in evidence.steps)
+    if isinstance(last, Evolution) and not has_restarts:
+        cure = "imaginary time keeps each symmetry of its start, so begin with a step that has "
+        cure += "restarts = 2" + ", or leave the steps out" * (problem.loaded is None)
+    elif problem.dtype.kind != "c" and not isinstance(last, Dmrg):
+        cure += " or a complex dtype"
     yield _Known(evidence.product_energy, _SURELY_LOWER, "the best product state", cure)
     if problem.lattice.is_infinite and not evidence.is_planar:  # a plane is checked before the run
         energy, size = best_cell(problem.lattice, problem.model)
@@ -91,13 +90,17 @@ def still_moving(evidence: Evidence) -> str | None:
         ),
         evidence.changes,
     )
-    ends = [
-        [*rows][-1]
-        for _, record in alike
+    stages = [
+        [*rows]
+        for _, record in reversed([*alike])
         for _, rows in groupby(record["history"], lambda row: row["tau"])
     ]
-    slowest = min(ends, key=lambda row: row["change"] / row["tau"])
-    if slowest["change"] < _MOVING * slowest["tau"] * evidence.problem.model.energy_scale:
+    slowest = min((rows[-1] for rows in stages), key=lambda row: row["change"] / row["tau"])
+    middle, end = stages[-1][len(stages[-1]) // 2], stages[-1][-1]
+    if end["change"] > max(middle["change"], _ROUNDING):  # it rested on a saddle, and leaves it
+        slowest = end
+    rate = _MOVING_IN_BULK if evidence.is_bulk else _MOVING
+    if slowest["change"] < rate * slowest["tau"] * evidence.problem.model.energy_scale:
         return None
     return (
         f"the update was still moving when it ended, by {slowest['change']:.1e} in a sweep of "
@@ -125,16 +128,3 @@ def _how_to_settle(evidence: Evidence, usual: str) -> str:
     if problem.has_automatic_steps:
         return "copy the steps from job in the result, and raise sweeps"
     return usual
-
-
-def long_time_step(evidence: Evidence) -> str | None:
-    last = evidence.changes[0][0] if evidence.is_ground_state else None
-    if not isinstance(last, Evolution):
-        return None
-    tau, scale = listed(last.tau)[-1], evidence.problem.model.energy_scale
-    if tau * scale <= _LONG_STEP[last.order]:
-        return None
-    return (
-        f"the last tau, {tau:g}, is long enough for Trotter's error to show in the energy; "
-        f"end with tau = {0.03 / scale:.1g} or less"
-    )

@@ -4,7 +4,6 @@ import numpy as np
 
 from tnsp_gpu.job.cautions.evidence import Evidence
 from tnsp_gpu.job.input.schema import Evolution
-from tnsp_gpu.job.records import COMPONENTS
 from tnsp_gpu.physics.product_states import is_frustrated
 from tnsp_gpu.physics.symmetries import ANY_ANGLE, forbidden_moments
 
@@ -18,7 +17,7 @@ def weak_order(evidence: Evidence) -> str | None:
         return None
     if not isinstance(evidence.changes[0][0], Evolution):
         return None
-    spins = np.transpose([found["observables"][name] for name in COMPONENTS]) / model.spin
+    spins = evidence.spins
     cure = "run several values of bond_dim, and trust only what does not fall with it"
     if lattice.kind == "chain" and np.linalg.norm(spins, axis=1).min() < _FULL:
         moment = forbidden_moments(model, spins, ANY_ANGLE)
@@ -37,15 +36,17 @@ def weak_order(evidence: Evidence) -> str | None:
     )
 
 
-def degenerate_cell(evidence: Evidence) -> str | None:
+def kagome_crystal(evidence: Evidence) -> str | None:
     """On kagome, product states of many periods are equally low, so they cannot tell the cell."""
-    lattice = evidence.problem.lattice
-    is_small = lattice.is_infinite and any(length % 3 for length in lattice.size)
-    if not (lattice.kind == "kagome" and is_small and evidence.is_ground_state):
+    lattice, model = evidence.problem.lattice, evidence.problem.model
+    if not (lattice.kind == "kagome" and lattice.is_infinite and evidence.is_ground_state):
         return None
-    if not is_frustrated(lattice.kind, evidence.problem.model):
+    is_small = any(length % 3 for length in lattice.size)
+    if not (is_small or model.site_operator.any()) or not is_frustrated(lattice.kind, model):
         return None
+    cell = f"the unit cell {list(lattice.size)} may not hold the state: " * is_small
     return (
-        f"the unit cell {list(lattice.size)} may not hold the state: frustrated kagome magnets "
-        "often order with a period of 3, above all in a field; compare with size = [3, 3]"
+        f"{cell}frustrated kagome magnets form crystals on their hexagons, above all in a field. "
+        "These need size = [3, 3], and the simple update misses them even there; "
+        "check by dmrg on a cylinder"
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from tnsp_gpu.job.input.schema import Evolution, Gradient, Measure, SimpleUpdate
+from tnsp_gpu.job.input.schema import Dmrg, Evolution, Gradient, Measure, SimpleUpdate
 from tnsp_gpu.job.methods.base import PlannedStep
 from tnsp_gpu.job.problem.defaults import SHORT_TIME, is_planar, is_unstable
 from tnsp_gpu.job.problem.definition import Problem
@@ -19,6 +19,7 @@ _USED_KEYS = {
 }
 _OPTIONAL_KEYS = ("chi", "sweeps", "tolerance", "samples")
 _FEW_SAMPLES = 100
+_LARGE_CELL = 12  # beyond this, a seam costs too little for each site to show
 _BETTER_CELL = 0.005  # per site, in units of the model's energy scale
 
 
@@ -42,7 +43,8 @@ def _about_the_cell(problem: Problem) -> Iterator[str]:
         yield f"the unit cell is repeated to size = {list(lattice.size)}, so that a gate fits in it"
     cools = any(isinstance(step, Evolution) and step.tau for step in problem.steps)
     # The bonds of a chain can hold any period.
-    if lattice.is_infinite and cools and is_planar(problem.job.state, lattice):
+    is_small = lattice.is_infinite and max(lattice.size) <= _LARGE_CELL
+    if is_small and cools and is_planar(problem.job.state, lattice):
         own, (lowest, size) = mean_field_energy(lattice, model), best_cell(lattice, model)
         if lowest < own - _BETTER_CELL * model.energy_scale:
             yield (
@@ -52,7 +54,9 @@ def _about_the_cell(problem: Problem) -> Iterator[str]:
 
 
 def _about_the_start(problem: Problem) -> Iterator[str]:
-    if problem.job.state.init == "neel":
+    first = problem.steps[0]
+    escapes = isinstance(first, Dmrg) or (isinstance(first, Evolution) and first.restarts)
+    if problem.job.state.init == "neel" and not escapes:
         pattern = problem.lattice.neel_pattern()
         if any(pattern[bond.first] == pattern[bond.second] for bond in problem.lattice.bonds):
             yield f"Néel order does not close around {problem.lattice}, so the start has a seam"

@@ -22,7 +22,7 @@ from tnsp_gpu.job.records import Record
 from tnsp_gpu.mps import PurifiedMPS
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, State, TooLargeError
 from tnsp_gpu.physics import product_states
-from tnsp_gpu.physics.symmetries import is_invariant
+from tnsp_gpu.physics.symmetries import ANY_ANGLE, is_invariant
 
 _FIRST_NOISE, _LATER_NOISE = 0.3, 3.0  # relative to the amplitudes of a site
 # Per site, in units of the model's energy scale. With loops the update is not variational, so two
@@ -65,14 +65,15 @@ def _evolution(table: SimpleUpdate | Tebd, setting: Setting) -> PlannedStep:
 
 
 def _may_be_confined(problem: Problem) -> bool:
-    """Whether the start may have a total Sz, or its parity, that the ground state lacks."""
+    """Whether the start may have a symmetry about z that the ground state lacks."""
     model, start = problem.model, problem.start
     if start.ansatz == PurifiedMPS.ansatz or start.sector is not None:
         return False
     if problem.job.state.init == "random" or not is_invariant(model, "z"):
         return False
-    # Without a field, a start that is wrong in its total Sz ends above the best product state.
-    return not (model.conserves_sz and is_invariant(model, "x"))
+    # In a plain Heisenberg model, a start with the wrong symmetry ends above a product state.
+    is_isotropic = all(is_invariant(model, axis, ANY_ANGLE) for axis in "xz")
+    return not is_isotropic or 2 in model.pair_operators
 
 
 def _with_restarts(

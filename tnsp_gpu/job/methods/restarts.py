@@ -63,11 +63,14 @@ class Restarts:
         yield Advance("", lambda: kept, lambda: record | {"starts": outcomes}, None)
 
     def _is_better(self, new: Record, old: Record) -> bool:
-        """Of two that are as low, the earlier wins, unless only the later has settled."""
+        """Of two that are as low, the earlier wins, unless the later is the cleaner."""
         if self.margin is None:
             return False
         gain = float(old["energy_per_site"] - new["energy_per_site"])
-        return gain > (-self.margin if new["converged"] and not old["converged"] else self.margin)
+        # A long way to the same energy leaves useless loops in the bonds.
+        is_quicker = new["start"] == "product" and new["sweeps"] < old["sweeps"]
+        is_cleaner = new["converged"] and (is_quicker or not old["converged"])
+        return gain > (-self.margin if is_cleaner else self.margin)
 
 
 def _beside(advance: Advance, name: str, kept: State, earlier: list[Any]) -> Advance:

@@ -79,7 +79,7 @@ def search_step(state: StateTable, lattice: Lattice, model: Model) -> SimpleUpda
     small = _SEARCH_BOND_DIM if is_planar(state, lattice) else _SEARCH_CHAIN_BOND_DIM
     return (SimpleUpdate if state.ansatz in ("peps", "pess") else Tebd)(
         tau=scaled(_SEARCH_TAU, model),
-        sweeps=_most_sweeps(state, lattice) // 3,
+        sweeps=_most_sweeps(state, lattice) // (3 if is_planar(state, lattice) else 1),
         tolerance=_SEARCH_TOLERANCE,
         bond_dim=min(small, state.bond_dim or 1),
     )
@@ -91,7 +91,7 @@ def _most_sweeps(state: StateTable, lattice: Lattice) -> int:
 
 def is_planar(state: StateTable, lattice: Lattice) -> bool:
     """Whether the network extends in two dimensions."""
-    return state.ansatz in ("peps", "pess") and max(map(len, lattice.ends)) > 2
+    return state.ansatz in ("peps", "pess") and lattice._most_neighbours > 2
 
 
 def has_frustrated_triangles(state: StateTable, lattice: Lattice, model: Model) -> bool:

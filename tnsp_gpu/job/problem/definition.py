@@ -153,7 +153,7 @@ def define(job: Job, folder: Path) -> Problem:
     with error_context("model"):
         model = _model(job.model)
         for distance in model.pair_operators:
-            lattice.pairs(distance)
+            lattice._pair_count(distance)  # refuses a range that the lattice lacks
 
     state, loaded, asked = job.state, None, lattice
     if state.load is not None:

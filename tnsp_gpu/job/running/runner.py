@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from tnsp_gpu.backend import get_backend
 from tnsp_gpu.backend.ranks import ALONE, Ranks
+from tnsp_gpu.job.cautions import cautions_of_steps
 from tnsp_gpu.job.input.conversion import to_job
 from tnsp_gpu.job.input.reading import apply_settings, read_tables
 from tnsp_gpu.job.output.folder import Output, kept_start, stored_result
@@ -107,6 +108,9 @@ def execute(
             f"{folder} already holds this job's result, computed on {result.get('device')}; "
             "--overwrite runs it again"
         )
+        if "energy_drift" not in result:  # it is older than the signs, and stays as it is
+            for caution in cautions_of_steps(plan.problem, result["steps"]):
+                progress.warn(f"caution: {caution}")
         return result
     with output.held():
         driver = StepDriver(plan, identity, output, group, signals, progress)
