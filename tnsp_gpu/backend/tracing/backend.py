@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tnsp_gpu.backend.gemm import plan_gemm
 from tnsp_gpu.backend.protocol import (
     Array,
     Backend,
@@ -30,6 +31,7 @@ from tnsp_gpu.backend.protocol import (
 from tnsp_gpu.backend.tracing.arrays import Buffer, ShapeArray, Usage, c_strides
 
 _COPIED_WHOLE, _COPIED_SHARE = 1 << 21, 4  # the host permutes a larger operand a part at a time
+_FEW_ROWS, _FEW_PRODUCTS = 512, 4_000_000  # but makes no part with less than these
 # For each decomposition of a matrix whose shorter side is r: its products, in units of r times
 # the elements, and its workspace, in copies of the matrix and in squares of r.
 _DECOMPOSITIONS = {
@@ -210,6 +212,10 @@ class ShapeBackend:
         flops = prod(sizes.values()) * _flops_per_product(dtype)
         packed, permuted = (prod(side.shape) * dtype.itemsize for side in (small, large))
         in_parts = min(permuted, max(_COPIED_WHOLE, permuted // _COPIED_SHARE))
+        rows = prod(sizes[mode] for mode in large.modes if mode in spec.output)
+        parts = 1 if prod(sizes.values()) < _FEW_PRODUCTS else max(rows // _FEW_ROWS, 1)
+        if permuted // parts > in_parts and plan_gemm(spec).left.copied:
+            in_parts = permuted // parts
 
         def contract(left: ShapeArray, right: ShapeArray) -> ShapeArray:
             usage, target, _ = _trace.get()
