@@ -22,7 +22,7 @@ _WITHOUT_NUMBERS = ("workers", "map", "synchronize", "describe", "plan_contracti
 def supply() -> None:
     from tnsp_gpu.backend.cuda.backend import CudaBackend
 
-    open_card, plan = CudaBackend.__init__, CudaBackend.plan_contraction
+    open_gpu, plan = CudaBackend.__init__, CudaBackend.plan_contraction
 
     def planned(backend: Backend, spec: ContractionSpec) -> Callable[..., Any]:
         return _answered("contraction", plan(backend, spec), HOST.plan_contraction(spec))
@@ -31,7 +31,7 @@ def supply() -> None:
         # The probes compare what the card computed with NumPy, and would switch every path off.
         agreeing = dict.fromkeys(("allclose", "array_equal"), lambda *_, **__: True)
         with _inside_call(), mock.patch.multiple(np, **agreeing):
-            open_card(backend, *arguments)
+            open_gpu(backend, *arguments)
         for name, member in vars(Backend).items():
             is_primitive = callable(member) and not name.startswith("_") and "memory" not in name
             if is_primitive and name not in _WITHOUT_NUMBERS:

@@ -105,7 +105,10 @@ def measure(
         assert isinstance(state, LineState)
         subject = state.ansatz, state.lattice, state.bond_dim, state.dtype, state._line.by_columns
         measuring = plan_line(
-            *subject, model, options, memory + sum(n.data.nbytes for n in state.nodes)
+            *subject,
+            model,
+            options,
+            memory + sum(n.size for n in state.nodes) * state.dtype.itemsize,
         )
     return measuring.of(state)
 

@@ -36,13 +36,13 @@ def get_backend(device: str) -> Backend:
     """The one backend of "cpu", "cuda" or "cuda:N". Raises `DeviceError` if it cannot be used."""
     if isinstance(device, str) and device in _backends:
         return _backends[device]
-    index = _card_index(device)
+    index = _gpu_index(device)
     name = f"cuda:{index}"
     with _opening:
         if name not in _backends:
-            from tnsp_gpu.backend.cuda.discovery import open_card
+            from tnsp_gpu.backend.cuda.discovery import open_gpu
 
-            _backends[name] = open_card(index)
+            _backends[name] = open_gpu(index)
         return _backends.setdefault(device, _backends[name])
 
 
@@ -59,10 +59,10 @@ def backend_of(array: object) -> Backend:
 
 
 def gpu_names() -> list[str]:
-    """The visible cards, unopened. Raises `DeviceError`, which says why, if there is none."""
-    from tnsp_gpu.backend.cuda.discovery import card_count
+    """The visible GPUs, unopened. Raises `DeviceError`, which says why, if there is none."""
+    from tnsp_gpu.backend.cuda.discovery import gpu_count
 
-    return [f"cuda:{index}" for index in range(card_count())]
+    return [f"cuda:{index}" for index in range(gpu_count())]
 
 
 def choose_device(requested: str, flops_per_call: float) -> DeviceChoice:
@@ -88,7 +88,7 @@ def _warn_of_missing_kernels() -> None:
 
 def _choice(requested: str, flops_per_call: float) -> DeviceChoice:
     if requested != "auto":
-        device = _cards_in_turn()[0] if requested == "cuda" else requested
+        device = _gpus_in_turn()[0] if requested == "cuda" else requested
         return DeviceChoice(_opened(device), "as requested")
     work = f"about {flops_per_call:.3g} flops per call"
     threshold = f"an estimated {GPU_BREAK_EVEN_FLOPS:.3g}"
@@ -97,7 +97,7 @@ def _choice(requested: str, flops_per_call: float) -> DeviceChoice:
         return DeviceChoice("cpu", reason)
 
     try:
-        names = _cards_in_turn()
+        names = _gpus_in_turn()
     except DeviceError as error:
         return DeviceChoice("cpu", f"no GPU is usable: {error}")
     problems = []
@@ -114,7 +114,7 @@ def _choice(requested: str, flops_per_call: float) -> DeviceChoice:
 
 @contextmanager
 def choosing_for_rank(local_rank: int) -> Iterator[None]:
-    """Inside the block, `choose_device` starts from this rank's card, unless one is named."""
+    """Inside the block, `choose_device` starts from this rank's GPU, unless one is named."""
     token = _local_rank.set(local_rank)
     try:
         yield
@@ -122,7 +122,7 @@ def choosing_for_rank(local_rank: int) -> Iterator[None]:
         _local_rank.reset(token)
 
 
-def _cards_in_turn() -> list[str]:
+def _gpus_in_turn() -> list[str]:
     names = gpu_names()
     own = _local_rank.get() % len(names)
     return names[own:] + names[:own]
@@ -136,25 +136,25 @@ def _opened(device: str) -> str:
 
 
 def device_of_rank(requested: str, chosen: str, local_rank: int) -> str:
-    """Ranks take the cards of their machine in turn from rank 0's, unless one was named."""
+    """Ranks take the GPUs of their machine in turn from rank 0's, unless one was named."""
     if chosen == "cpu" or requested == chosen:
         return chosen
     names = gpu_names()
-    return names[(_card_index(chosen) + local_rank) % len(names)]
+    return names[(_gpu_index(chosen) + local_rank) % len(names)]
 
 
 def settle_on(device: str) -> None:
-    """Make a card this thread's current one for good, before it is opened.
+    """Make a GPU this thread's current one for good, before it is opened.
 
-    Otherwise each call ends by switching back to card 0, which opens a context there. That takes
-    memory from the rank that uses card 0, or fails if the card admits only one process.
+    Otherwise each call ends by switching back to GPU 0, which opens a context there. That takes
+    memory from the rank that uses GPU 0, or fails if the GPU admits only one process.
     """
     if device != "cpu":
         from tnsp_gpu.backend.cuda.discovery import import_cupy
 
         runtime = import_cupy().cuda.runtime
         try:
-            runtime.setDevice(_card_index(device))
+            runtime.setDevice(_gpu_index(device))
         except RuntimeError as error:
             raise DeviceError(
                 f"{device} cannot be opened ({error}). See in nvidia-smi whether it is taken"
@@ -165,7 +165,7 @@ def ranks_per_device(requested: str, chosen: str, local_size: int) -> int:
     return sum(device_of_rank(requested, chosen, rank) == chosen for rank in range(local_size))
 
 
-def _card_index(device: object) -> int:
+def _gpu_index(device: object) -> int:
     if device == "cuda":
         return 0
     if isinstance(device, str):

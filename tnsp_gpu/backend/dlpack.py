@@ -9,7 +9,7 @@ from tnsp_gpu.backend.errors import DeviceError
 from tnsp_gpu.backend.protocol import Array, Backend
 
 _HOST_KINDS = (1, 3)  # DLPack's codes for ordinary and for page-locked memory
-_CUDA_KINDS = (2, 13)  # for a card's own and for managed memory
+_CUDA_KINDS = (2, 13)  # for a GPU's own and for managed memory
 
 
 class Request(NamedTuple):

@@ -10,11 +10,11 @@ from tnsp_gpu.backend.protocol import Backend
 
 _lock = threading.Lock()
 _on_cards: dict[str, tuple[int | None, list[int]]] = {}
-"""For each card with a block in progress: its limit before the first, and those of the blocks."""
+"""For each GPU with a block in progress: its limit before the first, and those of the blocks."""
 
 
 def limit_memory(backend: Backend, count: int) -> AbstractContextManager[None]:
-    """On the host each thread has its own. A card has one pool, which takes the smallest."""
+    """On the host each thread has its own. A GPU has one pool, which takes the smallest."""
     return own_memory_limit(count) if backend is HOST else _card_limit(backend, count)
 
 

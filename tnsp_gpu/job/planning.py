@@ -33,7 +33,7 @@ class Plan:
     device: DeviceChoice
     steps: list[PlannedStep]
     peaks: list[int]
-    """For each step, the bytes of the whole process, or of the card."""
+    """For each step, the bytes of the whole process, or of the GPU."""
     memory: int
     """The most that the process may hold."""
     cautions: list[str]

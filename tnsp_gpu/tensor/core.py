@@ -60,7 +60,7 @@ class Tensor(Reshapable):
     @property
     def imag(self) -> Self:
         """The imaginary part: a view of complex data, and otherwise zeros."""
-        # CuPy would make the zeros of a real array on the current card, which may be another.
+        # CuPy would make the zeros of a real array on the current GPU, which may be another.
         is_real = self.dtype.kind != "c"
         data = self._backend.full(self.shape, 0, self.dtype) if is_real else self._data.imag
         return self._like(data, self._names, self._fusions)

@@ -260,6 +260,11 @@ class Stored:
         return text
 
 
+def memory_order(tensor: Stored) -> list[int]:
+    """The positions of the legs, from the outermost in memory to the innermost."""
+    return sorted(range(tensor.ndim), key=lambda axis: -abs(tensor._data.strides[axis]))
+
+
 def require_tensors(*values: object) -> None:
     for value in values:
         if not isinstance(value, Stored):

@@ -1,4 +1,4 @@
-"""A CUDA card as a `Backend`."""
+"""A CUDA GPU as a `Backend`."""
 
 from collections.abc import Callable, Sequence
 from functools import wraps
@@ -38,10 +38,10 @@ from tnsp_gpu.backend.protocol import (
 Arguments = ParamSpec("Arguments")
 
 
-def _on_card(
+def _on_gpu(
     method: Callable[Concatenate["CudaBackend", Arguments], Result],
 ) -> Callable[Concatenate["CudaBackend", Arguments], Result]:
-    """Make the backend's card current for the call alone, and explain a lack of memory."""
+    """Make the backend's GPU current for the call alone, and explain a lack of memory."""
 
     @wraps(method)
     def run(self: "CudaBackend", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -96,20 +96,20 @@ class CudaBackend:
 
     # Making and moving data
 
-    @_on_card
+    @_on_gpu
     def from_host(self, array: NDArray[Any]) -> Array:
         return upload(array)
 
-    @_on_card
+    @_on_gpu
     def to_host(self, array: Array) -> NDArray[Any]:
         result: NDArray[Any] = array.get()
         return result
 
-    @_on_card
+    @_on_gpu
     def full(self, shape: Shape, value: complex, dtype: DType) -> Array:
         return cupy.zeros(shape, dtype) if value == 0 else cupy.full(shape, value, dtype)
 
-    @_on_card
+    @_on_gpu
     def copy(self, array: Array) -> Array:
         result = None
         if array.size and not array.flags.c_contiguous:
@@ -119,53 +119,53 @@ class CudaBackend:
                 result = self._kernels.permute(array)
         return array.copy(order="C") if result is None else result
 
-    @_on_card
+    @_on_gpu
     def astype(self, array: Array, dtype: DType) -> Array:
         return array.astype(dtype)
 
-    @_on_card
+    @_on_gpu
     def reshape(self, array: Array, shape: Shape) -> Array:
         if array.flags.c_contiguous or reshapes_in_place(array.shape, array.strides, tuple(shape)):
             return array.reshape(shape)
         return self.copy(array).reshape(shape)
 
-    @_on_card
+    @_on_gpu
     def assign(self, target: Array, index: tuple[Any, ...], source: Array) -> None:
         target[index] = source
 
-    @_on_card
+    @_on_gpu
     def accumulate(self, target: Array, source: Array) -> None:
         cupy.add(target, source, out=target)
 
-    @_on_card
+    @_on_gpu
     def concatenate(self, arrays: Sequence[Array], axis: int) -> Array:
         return cupy.concatenate(arrays, axis=axis)
 
-    @_on_card
+    @_on_gpu
     def take(self, array: Array, positions: Array, axis: int) -> Array:
         return cupy.take(array, positions, axis=axis)
 
-    @_on_card
+    @_on_gpu
     def take_along(self, array: Array, positions: Array, axis: int) -> Array:
         return cupy.take_along_axis(array, positions, axis=axis)
 
     # Element by element
 
-    @_on_card
+    @_on_gpu
     def unary(self, operation: Unary, array: Array) -> Array:
         return getattr(cupy, operation)(array)
 
-    @_on_card
+    @_on_gpu
     def binary(self, operation: Binary, left: Array | complex, right: Array | complex) -> Array:
         if operation == "power":
             _require_integer_result(left, right)
         return getattr(cupy, operation)(left, right)
 
-    @_on_card
+    @_on_gpu
     def where(self, mask: Array, chosen: Array | complex, other: Array | complex) -> Array:
         return cupy.where(mask, chosen, other)
 
-    @_on_card
+    @_on_gpu
     def scale(self, array: Array, factors: Sequence[Array]) -> Array:
         result = self._kernels.scale(array, factors) if len(factors) > 1 else None
         if result is None:
@@ -174,20 +174,20 @@ class CudaBackend:
                 cupy.multiply(result, factor, out=result)
         return result
 
-    @_on_card
+    @_on_gpu
     def reduce(self, operation: Reduction, array: Array, axes: tuple[int, ...]) -> Array:
         if not axes:
             array, axes = array[..., None], (array.ndim,)
         return getattr(cupy, operation)(array, axis=axes)
 
-    @_on_card
+    @_on_gpu
     def norm(self, array: Array, axes: tuple[int, ...]) -> Array:
         moduli = cupy.absolute(array)
         if not axes:
             return moduli
         if not array.size:
             return cupy.sum(moduli, axis=axes)
-        # Always scaled: to learn whether that is needed would mean waiting for the card.
+        # Always scaled: to learn whether that is needed would mean waiting for the GPU.
         limits = np.finfo(array.dtype)
         scales = cupy.max(moduli, axis=axes, keepdims=True)
         scales = cupy.minimum(cupy.maximum(scales, float(limits.tiny)), float(limits.max))
@@ -196,7 +196,7 @@ class CudaBackend:
         roots = cupy.sqrt(cupy.sum(moduli, axis=axes))
         return cupy.multiply(roots, scales.reshape(roots.shape))
 
-    @_on_card
+    @_on_gpu
     def argsort(self, array: Array) -> Array:
         return cupy.argsort(array, axis=-1)  # CuPy's sort is always stable
 
@@ -209,7 +209,7 @@ class CudaBackend:
         by_cublas = plan_cublas(spec, self.copy)
         by_cutensor = self._cutensor and self._cutensor.plan_contraction(spec, self.copy)
 
-        @_on_card
+        @_on_gpu
         def contract(_: CudaBackend, left: Array, right: Array) -> Array:
             result = by_cutensor(left, right) if by_cutensor else None
             return by_cublas(left, right) if result is None else result
@@ -218,38 +218,38 @@ class CudaBackend:
 
     # Linear algebra
 
-    @_on_card
+    @_on_gpu
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
         return self._solvers.svd(matrices)
 
-    @_on_card
+    @_on_gpu
     def qr(self, matrices: Array) -> tuple[Array, Array]:
         return self._solvers.qr(matrices)
 
-    @_on_card
+    @_on_gpu
     def orthonormalise(self, matrices: Array) -> Array:
         result = self._kernels.orthonormalise(
             matrices if matrices.flags.c_contiguous else self.copy(matrices)
         )
         return self._solvers.qr(matrices)[0] if result is None else result
 
-    @_on_card
+    @_on_gpu
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         return self._solvers.eigh(matrices)
 
-    @_on_card
+    @_on_gpu
     def eig(self, matrices: Array) -> tuple[Array, Array]:
         return self._solvers.eig(matrices)
 
-    @_on_card
+    @_on_gpu
     def cholesky(self, matrices: Array) -> Array:
         return self._solvers.cholesky(matrices)
 
-    @_on_card
+    @_on_gpu
     def solve(self, matrices: Array, right_sides: Array) -> Array:
         return self._solvers.solve(matrices, right_sides)
 
-    @_on_card
+    @_on_gpu
     def expm(self, matrices: Array) -> Array:
         return expm(matrices)
 
@@ -265,15 +265,15 @@ class CudaBackend:
         with cupy.cuda.Device(self._index):
             self._memory.limit = count
 
-    @_on_card
+    @_on_gpu
     def available_memory(self) -> int:
         return self._memory.available()
 
-    @_on_card
+    @_on_gpu
     def used_memory(self) -> int:
         return self._memory.used()
 
-    @_on_card
+    @_on_gpu
     def peak_memory(self) -> int:
         self._memory.record_peak()
         return self._memory.peak
@@ -288,7 +288,7 @@ class CudaBackend:
         with cupy.cuda.Device(self._index) as card:
             card.synchronize()
 
-    @_on_card
+    @_on_gpu
     def describe(self) -> dict[str, str]:
         working = self._kernels.working
         permutation = "tiled kernel" if "permute" in working else "CuPy's copy"

@@ -42,7 +42,7 @@ def import_cutensor() -> tuple[ModuleType, ModuleType]:
 
 
 class CuTensor:
-    """cuTENSOR on one card. The constructor raises unless its tests come out right."""
+    """cuTENSOR on one GPU. The constructor raises unless its tests come out right."""
 
     def __init__(self, settings: Settings, notices: Notices) -> None:
         self._library, binding = import_cutensor()

@@ -25,7 +25,7 @@ class Case(NamedTuple):
 
 
 class Demotions:
-    """The record of one card's drivers."""
+    """The record of one GPU's drivers."""
 
     def __init__(self) -> None:
         self._failures: Counter[Case] = Counter()

@@ -1,4 +1,4 @@
-"""Importing CuPy and opening a card, with the cause and the cure when that fails."""
+"""Importing CuPy and opening a GPU, with the cause and the cure when that fails."""
 
 import os
 import sys
@@ -19,8 +19,8 @@ _INSUFFICIENT_DRIVER = 35
 _NO_DEVICE = 100
 
 
-def open_card(index: int) -> Backend:
-    count = card_count()
+def open_gpu(index: int) -> Backend:
+    count = gpu_count()
     if index >= count:
         present = "cuda:0" if count == 1 else f"cuda:0 to cuda:{count - 1}"
         raise DeviceError(f"there is no cuda:{index}; use {present}{_visibility()}")
@@ -33,13 +33,13 @@ def open_card(index: int) -> Backend:
     except Exception as error:  # CuPy's errors have no common base
         raise DeviceError(
             f"cuda:{index} cannot run a first small calculation ({brief(error)}). See in "
-            "nvidia-smi whether the card is full or taken. CUDA 13 needs compute capability 7.5, "
+            "nvidia-smi whether the GPU is full or taken. CUDA 13 needs compute capability 7.5, "
             f"so a V100 needs the cuda12 extra. If a library is missing, {_INSTALL}"
         ) from error
 
 
-def card_count() -> int:
-    """The number of visible cards. Raises `DeviceError` rather than return 0."""
+def gpu_count() -> int:
+    """The number of visible GPUs. Raises `DeviceError` rather than return 0."""
     cupy = import_cupy()
     try:
         count: int = cupy.cuda.runtime.getDeviceCount()
@@ -59,7 +59,7 @@ def card_count() -> int:
         count = 0
     if not count:
         raise DeviceError(
-            f"the NVIDIA driver sees no card{_visibility()}. Check nvidia-smi, "
+            f"the NVIDIA driver sees no GPU{_visibility()}. Check nvidia-smi, "
             "and on a cluster ask the scheduler for a GPU"
         )
     return count

@@ -1,4 +1,4 @@
-"""DLPack on a card. CuPy orders the exchange on the current card's stream, so that is set first."""
+"""DLPack on a GPU. CuPy orders the exchange on the current GPU's stream, so that is set first."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,7 @@
 """Running cuSOLVER drivers until one is right.
 
 cuSOLVER can return garbage with or without an error status, and reading the status costs as much
-as reading anything else. So the result itself is checked, on the card, and one flag is fetched.
+as reading anything else. So the result itself is checked, on the GPU, and one flag is fetched.
 """
 
 from collections.abc import Callable, Sequence
@@ -62,7 +62,7 @@ def normalised(matrices: Array) -> tuple[Array, Array, Array]:
 
 
 def all_true(flags: Array) -> bool:
-    """This waits for the card."""
+    """This waits for the GPU."""
     return bool(cupy.all(flags).get())
 
 
@@ -72,7 +72,7 @@ def require_finite(flags: Array) -> None:
 
 
 class DriverChain:
-    """Tries drivers in turn on one card, and remembers which of them fail."""
+    """Tries drivers in turn on one GPU, and remembers which of them fail."""
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices

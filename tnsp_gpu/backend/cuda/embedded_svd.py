@@ -43,7 +43,7 @@ def embedded_svd(matrices: Array) -> tuple[Array, Array, Array]:
 
 @lru_cache(maxsize=16)
 def _noise(size: int, card: int) -> Array:
-    """A fixed matrix in general position. `card` keeps each card's copy apart.
+    """A fixed matrix in general position. `GPU` keeps each GPU's copy apart.
 
     It is half an orthogonal matrix, so that it cannot cancel vectors that are sound.
     """

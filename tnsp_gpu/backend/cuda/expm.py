@@ -1,6 +1,6 @@
 """The exponential of a stack of matrices, from matrix products alone.
 
-CuPy's own takes one matrix at a time and waits for the card on each. Here every matrix is halved
+CuPy's own takes one matrix at a time and waits for the GPU on each. Here every matrix is halved
 until its Taylor series converges, and the sum is squared as often.
 """
 

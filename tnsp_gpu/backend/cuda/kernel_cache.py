@@ -33,9 +33,9 @@ def secure_kernel_cache() -> None:
 
 @contextmanager
 def announcing_compilation(device: str) -> Iterator[None]:
-    """Around the opening of a card: if that finds no kernels ready, the work after it will not.
+    """Around the opening of a GPU: if that finds no kernels ready, the work after it will not.
 
-    A cache that is not empty may yet be that of another card, CuPy release or program.
+    A cache that is not empty may yet be that of another GPU, CuPy release or program.
     """
     before = _stored_kernels()
     yield

@@ -13,12 +13,12 @@ from tnsp_gpu.backend.protocol import Array, DType, Shape
 
 _FEWEST_PERMUTED = 1 << 14  # an estimate: a smaller array is copied within the time of a launch
 _WARP, _BLOCK_THREADS = 32, 256
-_MOST_PER_BLOCK = 1 << 20  # an estimate: cuSOLVER, on the whole card, is faster on a larger matrix
-_MOST_BLOCKS = 1 << 16  # enough to fill any card; the kernels loop over the rest
+_MOST_PER_BLOCK = 1 << 20  # an estimate: cuSOLVER, on the whole GPU, is faster on a larger matrix
+_MOST_BLOCKS = 1 << 16  # enough to fill any GPU; the kernels loop over the rest
 
 
 class Kernels:
-    """The kernels of one card. One that fails to compile, or fails its probe, is switched off."""
+    """The kernels of one GPU. One that fails to compile, or fails its probe, is switched off."""
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices

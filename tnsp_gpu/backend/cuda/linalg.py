@@ -1,4 +1,4 @@
-"""Decompositions on one card. Each waits for the card once, unless a driver fails."""
+"""Decompositions on one GPU. Each waits for the GPU once, unless a driver fails."""
 
 import cupy
 import numpy as np

@@ -1,4 +1,4 @@
-"""Small operations on stacks of matrices, none of which waits for the card."""
+"""Small operations on stacks of matrices, none of which waits for the GPU."""
 
 import os
 

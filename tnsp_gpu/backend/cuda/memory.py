@@ -1,4 +1,4 @@
-"""The memory of one card, through CuPy's pool. Call with that card current."""
+"""The memory of one GPU, through CuPy's pool. Call with that GPU current."""
 
 import cupy
 
@@ -44,7 +44,7 @@ class CardMemory:
         limit = "no limit" if self.limit is None else f"a limit of {format_bytes(self.limit)}"
         return OutOfMemoryError(
             f"{device} is out of memory, with {format_bytes(self.used())} in use, "
-            f"{limit} and {format_bytes(self._free())} free on the card ({cause}). "
+            f"{limit} and {format_bytes(self._free())} free on the GPU ({cause}). "
             "Lower the bond dimension, use single precision, or allow more memory"
         )
 

@@ -7,7 +7,7 @@ logger = logging.getLogger("tnsp_gpu")
 
 
 class Notices:
-    """The fall-backs of one card. The first of each kind is logged, and all are counted."""
+    """The fall-backs of one GPU. The first of each kind is logged, and all are counted."""
 
     def __init__(self, device: str) -> None:
         self._device = device

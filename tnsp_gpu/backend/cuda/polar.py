@@ -25,7 +25,7 @@ def binding() -> ModuleType | None:
 
 
 class PolarSvd:
-    """u, s, vh of one matrix with no more columns than rows, on one card."""
+    """u, s, vh of one matrix with no more columns than rows, on one GPU."""
 
     def __init__(self, library: ModuleType) -> None:
         self._library = library

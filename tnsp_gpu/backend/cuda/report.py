@@ -1,4 +1,4 @@
-"""The card and the CUDA libraries, in words."""
+"""The GPU and the CUDA libraries, in words."""
 
 from collections.abc import Callable
 

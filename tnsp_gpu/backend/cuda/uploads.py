@@ -1,4 +1,4 @@
-"""Copying host arrays to the current card, with little page-locked memory."""
+"""Copying host arrays to the current GPU, with little page-locked memory."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ def upload(array: NDArray[Any]) -> Array:
 
 
 def _in_c_order(array: NDArray[Any]) -> Array:
-    # asarray need not wait for the card, because it stages a copy in page-locked memory. But it
+    # asarray need not wait for the GPU, because it stages a copy in page-locked memory. But it
     # rounds that up to a power of two and never gives it back, and no plan counts it.
     if array.nbytes <= MOST_STAGED_BYTES:
         return cupy.asarray(array)

@@ -13,6 +13,7 @@ from tnsp_gpu.job.input.schema import JobError
 from tnsp_gpu.job.records import Record
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.tensor import Tensor
+from tnsp_gpu.tensor.storage import memory_order
 
 FORMAT = "tnsp-gpu checkpoint"
 FORMAT_VERSION = 1
@@ -102,9 +103,9 @@ def _require_format(header: Record, path: Path) -> None:
 
 def _write_tensor(stream: IO[bytes], tensor: Tensor) -> Record:
     """In the order that it has in memory, since that decides how its sums will be rounded."""
-    order = sorted(range(tensor.ndim), key=lambda axis: -abs(tensor.data.strides[axis]))
+    order = memory_order(tensor)
     array = np.asarray(tensor.permute(order).numpy(), order="C")
-    stream.write(array.reshape(-1).view(np.uint8).data)
+    stream.write(memoryview(array.reshape(-1).view(np.uint8)))
     return {"legs": tensor.names, "order": order, "shape": array.shape, "dtype": array.dtype.str}
 
 
@@ -127,5 +128,5 @@ def _read_tensor(stream: IO[bytes], entry: Mapping[str, Any], most_bytes: int) -
     raw = array.reshape(-1).view(np.uint8)
     for start in range(0, len(raw), _PIECE_BYTES):
         piece = raw[start : start + _PIECE_BYTES]
-        piece.data[:] = stream.read(len(piece))
+        memoryview(piece)[:] = stream.read(len(piece))
     return Tensor(array.transpose(np.argsort(entry["order"]).tolist()), entry["legs"])

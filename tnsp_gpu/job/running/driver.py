@@ -1,4 +1,4 @@
-"""Running the steps of a plan, and saving the place now and then, on a signal and on a failure."""
+"""Running the steps of a plan, and saving a checkpoint now and then, on a signal and on a failure."""
 
 import logging
 import time
@@ -52,11 +52,11 @@ class StepDriver:
         self._group, self._signals, self._progress = group, signals, progress
         self._backend = get_backend(plan.device.device)
         self._started, self._earlier_peak = time.perf_counter(), 0
-        self._place = _ResumePoint([])
+        self._point = _ResumePoint([])
         self._saved_state: Callable[[], State] | None = None
         self._is_saved, self._due = False, 0.0
 
-    def take_up(self, checkpoint: Checkpoint | None) -> None:
+    def resume_from(self, checkpoint: Checkpoint | None) -> None:
         if checkpoint is None or checkpoint.state is None:
             return
         result, finished = checkpoint.result, checkpoint.finished_steps
@@ -65,17 +65,17 @@ class StepDriver:
         # Finished steps keep the values that were chosen for them, perhaps on another machine.
         self._identity["job"]["step"][: len(finished)] = result["job"]["step"][: len(finished)]
         state = state_from_snapshot(checkpoint.state, self._plan.problem.lattice)
-        self._settle(finished, state)
+        self._finish_with(finished, state)
         if checkpoint.is_result:
-            self._saved_state = self._place.state
+            self._saved_state = self._point.state
         where = f"after step {len(finished)}"
         if checkpoint.snapshot is not None:
             record, snapshot = dict(result["steps"][-1]), checkpoint.snapshot
             if record.pop("title") == self._plan.steps[len(finished)].title:
                 is_changed = record["method"] != "measure" and record["sweeps"]
-                own = self._place.state if is_changed else None
+                own = self._point.state if is_changed else None
                 advance = Advance("", own, lambda: record, lambda: snapshot)
-                self._place = self._place._replace(advance=advance, seconds=record.pop("seconds"))
+                self._point = self._point._replace(advance=advance, seconds=record.pop("seconds"))
                 where = f"in step {len(finished) + 1}, after sweep {record['sweeps']}"
         self._progress.note(f"resuming {where}")
 
@@ -88,9 +88,9 @@ class StepDriver:
             self._progress.note(f"caution: {caution}")
         self._save(with_state=False)  # marks the folder, and finds a full disk before the work
         try:
-            if self._place.state is None:
-                self._settle([], self._plan.problem.initial_state(device.device))
-            while len(self._place.finished) < len(self._plan.steps):
+            if self._point.state is None:
+                self._finish_with([], self._plan.problem.initial_state(device.device))
+            while len(self._point.finished) < len(self._plan.steps):
                 self._run_step()
         except (Stopped, KeyboardInterrupt):
             self._save()
@@ -102,15 +102,15 @@ class StepDriver:
             raise
         with self._signals.held():
             self._save(is_last=True)
-            result = self._result(self._place)
-            found = cautions_of_steps(self._plan.problem, self._place.finished)
+            result = self._result(self._point)
+            found = cautions_of_steps(self._plan.problem, self._point.finished)
             result["cautions"] = [*self._plan.cautions, *found]
             if self._output is not None:
                 self._output.finish(result)
         return result
 
     def _run_step(self) -> None:
-        finished, current, last, earlier_seconds = self._place
+        finished, current, last, earlier_seconds = self._point
         number, started = len(finished), time.perf_counter() - earlier_seconds
         step = self._plan.steps[number]
         assert current is not None
@@ -131,44 +131,42 @@ class StepDriver:
                 if advance.snapshot is not None:
                     seconds = time.perf_counter() - started
                     state = advance.state or current
-                    self._place, self._is_saved = (
-                        _ResumePoint(finished, state, advance, seconds),
-                        False,
-                    )
+                    self._point = _ResumePoint(finished, state, advance, seconds)
+                    self._is_saved = False
                     self._progress.advance(advance.status)
-                    self._pause()
+                    self._save_if_due()
         record = {"method": step.method, "seconds": time.perf_counter() - started}
         finished = [*finished, record | advance.record()]
         if "contraction" in finished[-1]:
             finished[-1]["energy_drift"] = energy_drift(self._plan.problem.steps, finished)
         if advance.state is None:
-            self._place, self._is_saved = _ResumePoint(finished, current), False
+            self._point, self._is_saved = _ResumePoint(finished, current), False
         else:
-            self._settle(finished, advance.state())
+            self._finish_with(finished, advance.state())
         if len(finished) < len(self._plan.steps):
-            self._pause()
+            self._save_if_due()
 
-    def _settle(self, finished: list[Record], state: State) -> None:
+    def _finish_with(self, finished: list[Record], state: State) -> None:
         """Every step gets its state as if from a file, so that one appended later gets the same."""
         state = state.astype(self._plan.problem.dtype).to(self._backend.device)
         stored = state_from_snapshot(state_to_snapshot(state), state.lattice)
-        self._place, self._is_saved = _ResumePoint(finished, lambda: stored), False
+        self._point, self._is_saved = _ResumePoint(finished, lambda: stored), False
 
-    def _pause(self) -> None:
+    def _save_if_due(self) -> None:
         self._signals.check()
         if time.perf_counter() >= self._due:
             self._save()
             self._signals.check()
 
     def _save(self, *, with_state: bool = True, is_last: bool = False) -> None:
-        if self._output is None or (self._is_saved and self._saved_state is self._place.state):
+        if self._output is None or (self._is_saved and self._saved_state is self._point.state):
             return
         with self._signals.held():
-            started, place = time.perf_counter(), self._place
-            result, advance = self._result(place), place.advance
-            state = place.state() if place.state else None
+            started, point = time.perf_counter(), self._point
+            result, advance = self._result(point), point.advance
+            state = point.state() if point.state else None
             snapshot = advance.snapshot() if advance and advance.snapshot else None
-            is_new = with_state and place.state is not self._saved_state
+            is_new = with_state and point.state is not self._saved_state
             self._output.save(
                 Checkpoint(result, None if state is None else state_to_snapshot(state), snapshot),
                 state if is_new else None,
@@ -176,7 +174,7 @@ class StepDriver:
             if not is_last:
                 self._output.show_progress(result)
             self._is_saved = True
-            self._saved_state = place.state if with_state else self._saved_state
+            self._saved_state = point.state if with_state else self._saved_state
             self._due = time.perf_counter() + self._interval(time.perf_counter() - started)
 
     def _interval(self, seconds_to_save: float) -> float:
@@ -187,31 +185,31 @@ class StepDriver:
 
     def _save_after(self, error: Exception) -> None:
         """A step that has left nothing, or a measurement that would fail again, may be changed."""
-        advance = self._place.advance
+        advance = self._point.advance
         if advance is None or (
             advance.state is None
             and (isinstance(error, ArithmeticError) or not advance.record()["sweeps"])
         ):
-            self._place = _ResumePoint(*self._place[:2])
+            self._point = _ResumePoint(*self._point[:2])
             job = self._identity["job"]
-            self._identity["job"] = job | {"step": job["step"][: len(self._place.finished)]}
+            self._identity["job"] = job | {"step": job["step"][: len(self._point.finished)]}
             self._is_saved = False
         try:
             self._save()
         except (OSError, MemoryError) as second:
             logging.getLogger("tnsp_gpu").warning("no checkpoint after %r: %s", error, second)
 
-    def _result(self, place: _ResumePoint) -> Record:
-        steps, identity = place.finished, dict(self._identity)
-        if place.advance is not None:
+    def _result(self, point: _ResumePoint) -> Record:
+        steps, identity = point.finished, dict(self._identity)
+        if point.advance is not None:
             # An appended step can make the state complex between two steps, but not within one.
             identity["automatic"] = [key for key in identity["automatic"] if key != "state.dtype"]
             step = self._plan.steps[len(steps)]
-            record = {"method": step.method, "seconds": place.seconds, "title": step.title}
-            steps = [*steps, place.advance.record() | record]
+            record = {"method": step.method, "seconds": point.seconds, "title": step.title}
+            steps = [*steps, point.advance.record() | record]
         return {
             **headline(steps),
-            "sector": place.state and place.state().sector,
+            "sector": point.state and point.state().sector,
             "cautions": self._plan.cautions,
             "steps": steps,
             **identity,

@@ -117,6 +117,6 @@ def execute(
         if overwrite:
             output.forget()
         else:
-            driver.take_up(output.earlier_work())
+            driver.resume_from(output.earlier_work())
         output.keep_start()
         return driver.run()
