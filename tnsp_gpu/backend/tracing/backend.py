@@ -64,6 +64,15 @@ def tracing(target: Backend, limit: int | None = None) -> Iterator[Usage]:
         _trace.reset(token)
 
 
+@contextmanager
+def rarely() -> Iterator[None]:
+    """Work that few numbers call for. A trace counts its memory, but not its arithmetic."""
+    usage = _trace.get().usage
+    before = usage.flops
+    yield
+    usage.flops = before
+
+
 def generated(backend: Backend, shape: Shape, dtype: DType, make: Callable[[], Any]) -> Array:
     """What `make` gives on the host, on `backend`. A trace does not call it."""
     if backend is not SHAPES:
@@ -216,6 +225,10 @@ class ShapeBackend:
         parts = 1 if prod(sizes.values()) < _FEW_PRODUCTS else max(rows // _FEW_ROWS, 1)
         if permuted // parts > in_parts and plan_gemm(spec).left.copied:
             in_parts = permuted // parts
+
+        if (small.shape, small.strides) == (large.shape, large.strides):  # as in a Gram matrix
+            plan = plan_gemm(spec)
+            packed, in_parts = packed * plan.right.copied, in_parts * plan.left.copied
 
         def contract(left: ShapeArray, right: ShapeArray) -> ShapeArray:
             usage, target, _ = _trace.get()

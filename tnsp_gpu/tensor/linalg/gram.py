@@ -11,6 +11,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from tnsp_gpu.backend import Array, Backend, DecompositionError, DType, NonFiniteError
+from tnsp_gpu.backend.tracing import SHAPES, rarely
 from tnsp_gpu.tensor.contraction import contract
 from tnsp_gpu.tensor.core import T, Tensor
 from tnsp_gpu.tensor.dtypes import epsilon, floating_dtype, underflow
@@ -47,6 +48,9 @@ def gram_factor(tensor: T, rows: Legs, *, bond: str = "bond", batch: Legs = ()) 
     # The factor's error is about epsilon / pivot.
     if not pivot > epsilon(data.dtype) ** 0.25:
         factor = Matrices(tensor, rows, batch, bond).apply("gram_factor", partial(_careful, gram))
+    elif backend is SHAPES:  # other numbers would need the second pass, and its memory
+        with rarely():
+            Matrices(tensor, rows, batch, bond).apply("gram_factor", partial(_careful, gram))
     factor = backend.reshape(factor, (*batches.shape, columns.size, *columns.shape))
     return tensor._like(factor, (*batches.names, bond, *columns.names))
 
