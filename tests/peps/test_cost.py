@@ -9,10 +9,10 @@ from tnsp_gpu.peps import PEPS, PESS, simple_update
 from tnsp_gpu.peps.environments import belief_propagation, exact
 from tnsp_gpu.peps.environments.request import Request
 from tnsp_gpu.peps.shape import StateShape
-from tnsp_gpu.peps.update.simple import update_cost
+from tnsp_gpu.peps.update.forecast import update_cost
 from tnsp_gpu.physics import Lattice, Model
 
-FIXED_ALLOWANCE = 1_500_000
+MARGIN, FIXED_ALLOWANCE = 1.5, 1_500_000
 
 
 @pytest.fixture(autouse=True)
@@ -21,13 +21,13 @@ def _host_only(device):
         pytest.skip("tracemalloc sees only the host")
 
 
-def check(cost, records, margin=1.3):
+def check(cost, records):
     def work():
         for record in records():
             getattr(record, "state", None)
 
     peak = max(peaks_with_and_without_the_kernel(work))
-    assert peak <= cost.peak_bytes <= margin * peak + FIXED_ALLOWANCE
+    assert peak <= cost.peak_bytes <= MARGIN * peak + FIXED_ALLOWANCE
 
 
 @pytest.mark.parametrize(
@@ -47,6 +47,9 @@ def check(cost, records, margin=1.3):
         long_case(PESS, Lattice("kagome", [1, 1], "infinite"), 28, 0.5, (1,), "complex128"),
         (PESS, Lattice("kagome", [2, 2]), 2, 2, (1,), "complex128"),
         (PESS, Lattice("kagome", [1, 1], "infinite"), 2, 2.5, (1,), "float64"),
+        long_case(PEPS, Lattice("square", [3, 70]), 5, 0.5, (1,), "float64"),
+        long_case(PEPS, Lattice("chain", 201, "periodic"), 12, 0.5, (1, 2), "float64"),
+        long_case(PESS, Lattice("kagome", [2, 40]), 5, 0.5, (1,), "float64"),
     ],
     ids=str,
 )
@@ -61,12 +64,18 @@ def test_update_and_local(ansatz, lattice, bond_dim, spin, ranges, dtype):
         update_cost(shape, model, 1),
         lambda: simple_update(state, model, tau=[0.2, 0.1], sweeps=1, order=1),
     )
-    # At the smallest bonds Python's objects and the gates dominate, and are counted generously.
-    margin = 1.3 if bond_dim > 2 else 3
     check(
         belief_propagation.cost(shape, request),
         lambda: belief_propagation.contractions(state, request),
-        margin,
+    )
+
+
+def test_the_forecast_covers_the_second_pass_over_dependent_columns():
+    lattice, model = Lattice("square", [2, 2], "infinite"), Model.heisenberg()
+    state = PEPS.from_arrays(lattice, [np.ones((16, 16, 16, 16, 2))] * 4)
+    check(
+        update_cost(StateShape.of(state), model, 1),
+        lambda: simple_update(state, model, tau=0.1, sweeps=2, order=1),
     )
 
 

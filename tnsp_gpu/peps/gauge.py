@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from tnsp_gpu.networks import Cost, Snapshot
 from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.update.simple import Sweep, simple_update, update_cost
+from tnsp_gpu.peps.update.forecast import update_cost
+from tnsp_gpu.peps.update.simple import Sweep, simple_update
 from tnsp_gpu.physics import Model
-from tnsp_gpu.tensor import Tensor, contract
+from tnsp_gpu.tensor import Tensor, contract, normalise
 
 _SWEEPS, _TOLERANCE = 50, 1e-6  # any gauge is correct, so it need not converge
 _SKEWED = 0.25
@@ -32,8 +33,8 @@ def balancing(
     )
 
 
-def balancing_cost(shape: StateShape) -> Cost:
-    return update_cost(shape, no_terms(shape.phys_dim), order=1)
+def balancing_cost(shape: StateShape, device: str = "cpu") -> Cost:
+    return update_cost(shape, no_terms(shape.phys_dim), 1, device)
 
 
 def balanced(state: NetworkState) -> NetworkState:
@@ -45,10 +46,10 @@ def is_skewed(state: NetworkState) -> bool:
 
     Their Gram matrices, of trace 1, overlap by at least 1/D if they are equal.
     """
-    nodes = [node / node.norm() for node in state.as_peps().nodes]
+    nodes = [normalise(node)[0] for node in state.as_peps().nodes]
 
     def gram(site: int, leg: str) -> Tensor:
-        return contract(nodes[site].rename({leg: "k"}), nodes[site].conj().rename({leg: "k*"}))
+        return contract(nodes[site].rename({leg: "k"}), nodes[site].adjoint().rename({leg: "k*"}))
 
     for bond in state.lattice.bonds:
         first, second = gram(bond.first, bond.first_leg), gram(bond.second, bond.second_leg)

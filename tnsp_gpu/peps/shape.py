@@ -1,7 +1,6 @@
 """Predicting work and memory from a state's shape, before the state exists."""
 
 from dataclasses import replace
-from math import prod
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -113,8 +112,15 @@ class StateShape(NamedTuple):
 
     @property
     def state_bytes(self) -> int:
-        sizes = (prod(self.bond_sizes[end.bond] for end in ends) for ends in self.lattice.ends)
-        return sum(sizes) * self.phys_dim * self.itemsize
+        return sum(self.site_elements()) * self.phys_dim * self.itemsize
+
+    def site_elements(self) -> list[int]:
+        """For one value of the spin."""
+        elements = [1] * self.lattice.site_count
+        for bond, size in zip(self.lattice.bonds, self.bond_sizes, strict=True):
+            elements[bond.first] *= size
+            elements[bond.second] *= size
+        return elements
 
     def in_double_precision(self) -> Self:
         return self._replace(dtype=np.result_type(self.dtype, np.float64))

@@ -13,8 +13,8 @@ from tnsp_gpu.job.records import Record
 from tnsp_gpu.mps.tebd import TEBDSweep
 from tnsp_gpu.networks import Cost, TooLargeError
 from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.update.simple import Sweep, simple_update, update_cost
-from tnsp_gpu.peps.update.stack import held_bytes
+from tnsp_gpu.peps.update.forecast import held_bytes, update_cost
+from tnsp_gpu.peps.update.simple import Sweep, simple_update
 from tnsp_gpu.physics import Model
 
 _LOCAL = Measure("local", sweeps=3, tolerance=1e-4)  # the update leaves its weights nearly settled
@@ -24,7 +24,7 @@ def plan(table: SimpleUpdate, setting: Setting) -> PlannedStep:
     problem, before = setting.problem, setting.before
     after = before.grown(table.bond_dim or 1)
     widest = problem.shape(before.grown(max(before.bond_dim, after.bond_dim)))
-    flops, peak = update_cost(widest, problem.model, table.order)
+    flops, peak = update_cost(widest, problem.model, table.order, setting.device)
     peak += problem.shape(before).state_bytes
     title, sweeps = f"simple update at D = {after.bond_dim}", most_sweeps(table)
     base.require_room(title, peak, setting)

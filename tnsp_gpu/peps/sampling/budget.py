@@ -1,7 +1,6 @@
 """What sampling can serve, and what it takes: χ, precision, the size of a batch, memory."""
 
 from itertools import chain, pairwise, permutations
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -87,11 +86,6 @@ def warm_up_sweeps(lattice: Lattice) -> int:
     return 8 + max(lattice.shape)
 
 
-def site_elements(shape: StateShape) -> list[int]:
-    """For one value of the spin."""
-    return [prod(shape.bond_sizes[end.bond] for end in ends) for ends in shape.lattice.ends]
-
-
 def plan_sampling(
     shape: StateShape,
     chi: int,
@@ -144,7 +138,7 @@ def _bytes_per_chain(
         for behind, ahead in zip(ls, ls[-count::-1], strict=False)
     ]
     product = max(max(chain([1], *cuts)), max(map(max, chain(*links))) ** 2 * bond) * bond
-    lines = max(map(sum, cuts)) * (d + 3) + max(lattice.shape) * max(site_elements(shape))
+    lines = max(map(sum, cuts)) * (d + 3) + max(lattice.shape) * max(shape.site_elements())
     products = product * (d + 4)
     tables = pairs * (d**2 * 4 * shape.in_double_precision().itemsize + 64)
     working = max((boundaries + lines + products) * itemsize, after_reading)

@@ -13,7 +13,7 @@ from tnsp_gpu.peps.sampling.jacobian import BLOCK_WIDTH
 from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
 from tnsp_gpu.peps.sampling.start import check_sector
 from tnsp_gpu.peps.shape import StateShape
-from tnsp_gpu.peps.update.simple import update_cost
+from tnsp_gpu.peps.update.forecast import update_cost
 from tnsp_gpu.physics import Model
 from tnsp_gpu.spelling import choose
 from tnsp_gpu.units import require_count
@@ -75,7 +75,7 @@ def plan_gradient(
         )
     chains = max(-(-samples // BLOCK), 2) * BLOCK
     chi = chi or budget.default_chi(shape, _CHI_FACTOR, _LEAST_CHI)
-    itemsize, elements = budget.sampling_dtype(shape, chi).itemsize, budget.site_elements(shape)
+    itemsize, elements = budget.sampling_dtype(shape, chi).itemsize, shape.site_elements()
     parameters = sum(elements) * shape.phys_dim
     own = budget.own_chains(chains, room)
     held = own * sum(elements) * itemsize + 8 * shape.state_bytes

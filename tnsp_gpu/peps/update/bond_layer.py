@@ -3,17 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps.shape import StateShape
-from tnsp_gpu.peps.update.layer import Update
-from tnsp_gpu.peps.update.slots import assign_slots
-from tnsp_gpu.peps.update.stack import Stack, held_bytes, positions, site_size
+from tnsp_gpu.peps.update.layer import Hamiltonian, Update
+from tnsp_gpu.peps.update.stack import Stack, positions
 from tnsp_gpu.peps.update.truncation import split
 from tnsp_gpu.physics import trotter
-from tnsp_gpu.physics.operators import Matrix
-from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, identity
-
-_COPIED_WHOLE = 4_000_000  # multiplications; a larger product permutes its operand in blocks
+from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, identity, resized
 
 
 class BondLayer:
@@ -30,11 +24,10 @@ class BondLayer:
     neither Q nor the inverse of R is ever formed: a site is multiplied by one small matrix.
     """
 
-    def __init__(
-        self, stack: Stack, bonds: Sequence[int], hamiltonians: Matrix, backwards: bool = False
-    ) -> None:
+    def __init__(self, stack: Stack, bonds: Sequence[int], backwards: bool = False) -> None:
         lattice, slots, device = stack.lattice, stack.slots, stack.sites.device
-        self._hamiltonians = hamiltonians[list(bonds)]
+        self._numbers, d = list(bonds), stack.sites.dim("phys")
+        self.gate_shape = {"bond": len(bonds), "P1": d, "P2": d, "p1": d, "p2": d}
         self._dtype, self._device = stack.sites.dtype, device
         active = sorted({slot for b in bonds for slot in slots.of_bond[b]}, reverse=backwards)
         self._environments = {slot: stack.environment(slot) for slot in active}
@@ -61,11 +54,9 @@ class BondLayer:
         ]
         self._idle: dict[int, Tensor] = {}
 
-    def gates(self, z: complex) -> tuple[Tensor, float]:
-        matrices, log_scale = trotter.gates(self._hamiltonians, z)
-        d = round(matrices.shape[1] ** 0.5)
-        legs = ("bond", "P1", "P2", "p1", "p2")
-        array = matrices.reshape(-1, d, d, d, d)
+    def gates(self, hamiltonian: Hamiltonian, z: complex) -> tuple[Tensor, float]:
+        matrices, log_scale = trotter.gates(hamiltonian.on_bonds[self._numbers], z)
+        array, legs = matrices.reshape(*self.gate_shape.values()), tuple(self.gate_shape)
         return Tensor(array, legs, dtype=self._dtype, device=self._device), log_scale
 
     def reduce(self, stack: Stack) -> tuple[Tensor, Tensor]:
@@ -82,17 +73,17 @@ class BondLayer:
 
     def apply(self, stack: Stack, gates: Tensor, bond_dim: int) -> Update[Stack]:
         first, second = self.reduce(stack)
-        link = gates * stack.weights.take("bond", self.bonds).reciprocal(0)
-        beyond_first = contract(second, link, output=("bond", "k", "p1", "P1", "q2", "P2"))
-        beyond_second = contract(first, link, output=("bond", "k", "p2", "P2", "q1", "P1"))
+        between = gates * stack.weights.take("bond", self.bonds).reciprocal(0)
+        beyond_first = contract(second, between, output=("bond", "k", "p1", "P1", "q2", "P2"))
+        beyond_second = contract(first, between, output=("bond", "k", "p2", "P2", "q1", "P1"))
         theta = contract(first, beyond_first, output=("bond", "q1", "P1", "q2", "P2"))
         cut = split(theta, ("q1", "P1"), bond_dim)
 
         scale = cut.live / cut.norms
         maps = [
-            contract(beyond, vectors.conj() * scale, output=("bond", "k", old, "new", new)).rename(
-                {old: "phys", new: "P"}
-            )
+            contract(
+                beyond, vectors.adjoint() * scale, output=("bond", "k", old, "new", new)
+            ).rename({old: "phys", new: "P"})
             for beyond, vectors, old, new in (
                 (beyond_first, cut.v, "p1", "P1"),
                 (beyond_second, cut.u, "p2", "P2"),
@@ -100,10 +91,10 @@ class BondLayer:
         ]
         weights = cut.weights.rename({"new": "k"})
         if (width := stack.width) > weights.dim("k"):
-            maps = [each.enlarge({"new": width}) for each in maps]
-            weights = weights.enlarge({"k": width})
+            maps = [resized(each, {"new": width}) for each in maps]
+            weights = resized(weights, {"k": width})
         weights = stack.weights.put("bond", self.bonds, weights)
-        stack = Stack(stack.lattice, stack.slots, self._mapped(stack.sites, maps), weights)
+        stack = Stack(stack.lattice, self._mapped(stack.sites, maps), weights, stack.slots)
         return Update(stack, cut.norms, cut.dropped)
 
     def _mapped(self, sites: Tensor, maps: list[Tensor]) -> Tensor:
@@ -123,13 +114,14 @@ class BondLayer:
 class SiteLayer:
     """The one-site terms of sites without bonds, which no bond's gate can carry."""
 
-    def __init__(self, stack: Stack, sites: Sequence[int], operator: Matrix) -> None:
+    def __init__(self, stack: Stack, sites: Sequence[int]) -> None:
         self._sites = positions(sites, "bond", stack.sites.device)
-        self._operator, self._like = operator, stack.sites.select({"site": slice(0)}).copy()
+        self._dtype, self._device = stack.sites.dtype, stack.sites.device
+        self.gate_shape = dict.fromkeys(("P", "phys"), stack.sites.dim("phys"))
 
-    def gates(self, z: complex) -> tuple[Tensor, float]:
-        matrix, log_scale = trotter.gates(self._operator, z)
-        gate = Tensor(matrix, ("P", "phys"), dtype=self._like.dtype, device=self._like.device)
+    def gates(self, hamiltonian: Hamiltonian, z: complex) -> tuple[Tensor, float]:
+        matrix, log_scale = trotter.gates(hamiltonian.model.site_operator, z)
+        gate = Tensor(matrix, ("P", "phys"), dtype=self._dtype, device=self._device)
         return gate, log_scale * self._sites.size
 
     def apply(self, stack: Stack, gates: Tensor, bond_dim: int) -> Update[Stack]:
@@ -137,25 +129,3 @@ class SiteLayer:
         norms = evolved.norm((*stack.slots.names, "phys"))
         sites = stack.sites.put("site", self._sites, evolved / norms)
         return Update(replace(stack, sites=sites), norms, norms * 0)
-
-
-def bond_layers_cost(shape: StateShape) -> Cost:
-    """One pass through all colours."""
-    lattice, d = shape.lattice, shape.phys_dim
-    slots, site = assign_slots(lattice), site_size(shape)
-    stack, reduced = lattice.site_count * site, shape.bond_dim * d
-    rows = min(site // reduced, reduced)
-    theta = (rows * d) ** 2
-    flops = peak = 0
-    for bonds in slots.colours:
-        passes = len({slot for bond in bonds for slot in slots.of_bond[bond]})
-        is_loop = len(set(lattice.bonds[bonds[0]].sites)) == 1
-        flops += (1 + is_loop) * reduced * (2 * passes * stack + 20 * len(bonds) * theta)
-        # Stacks: those of `gram_factor`, or one for each slot's map.
-        stacks = is_loop + 1 + max(1 + shape.is_complex, passes)
-        copied = (passes - 1) * min(stack, _COPIED_WHOLE // reduced)
-        of_bond = 2 * rows * reduced * (d * d + 1) + 4 * theta + 6 * reduced**2
-        small = max(len(bonds) * of_bond, 8 * lattice.site_count * rows * reduced)
-        peak = max(peak, stacks * stack + copied + small + lattice.site_count * reduced**2)
-    peak += 2 * len(slots.colours) * reduced**2  # the maps of idle sites
-    return Cost(flops * shape.flops_per_product, held_bytes(shape) + peak * shape.itemsize)

@@ -1,19 +1,14 @@
-"""What the simple update needs from a state and from a layer of gates."""
+"""What the simple update needs from a layer of gates."""
 
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from tnsp_gpu.peps.state import NetworkState
+from tnsp_gpu.peps.update.stack import Stacked
+from tnsp_gpu.physics import Lattice, Model
+from tnsp_gpu.physics.operators import Matrix
+from tnsp_gpu.physics.trotter import bond_hamiltonians
 from tnsp_gpu.tensor import Tensor
-
-
-class Stacked(Protocol):
-    """A state in the batched form that its layers act on."""
-
-    def fingerprint(self) -> tuple[Tensor, ...]: ...
-    def tensors(self) -> tuple[Tensor, ...]: ...
-    def narrowed(self, width: int) -> Self: ...
-    def unpack(self, log_scale: float) -> NetworkState: ...
-
 
 S = TypeVar("S", bound=Stacked)
 
@@ -26,10 +21,23 @@ class Update(NamedTuple, Generic[S]):
     """On a leg "bond": the norm that each truncation cut off, relative to what it kept."""
 
 
-class Layer(Protocol[S]):
-    """Terms of the Hamiltonian that share no site, so that their gates commute."""
+@dataclass(frozen=True)
+class Hamiltonian:
+    lattice: Lattice
+    model: Model
 
-    def gates(self, z: complex) -> tuple[Any, float]:
+    @cached_property
+    def on_bonds(self) -> Matrix:
+        return bond_hamiltonians(self.lattice, self.model)
+
+
+class Layer(Protocol[S]):
+    """Groups of sites that have none in common, so that their gates commute."""
+
+    gate_shape: dict[str, int]
+    """At most, for any Hamiltonian."""
+
+    def gates(self, hamiltonian: Hamiltonian, z: complex) -> tuple[Tensor, float]:
         """exp(−z h) in the form that `apply` takes, and the logarithm divided out of it."""
 
-    def apply(self, stack: S, gates: Any, bond_dim: int) -> Update[S]: ...
+    def apply(self, stack: S, gates: Tensor, bond_dim: int) -> Update[S]: ...

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
-from tnsp_gpu.peps.update.layer import Layer, Update
+from tnsp_gpu.peps.update.layer import Hamiltonian, Layer, Update
 from tnsp_gpu.peps.update.stack import Stack
-from tnsp_gpu.tensor import concatenate
+from tnsp_gpu.tensor import Tensor, concatenate
 
 
 class OverlappingLayer:
@@ -18,12 +17,13 @@ class OverlappingLayer:
     def __init__(self, layer: Callable[[bool], Layer[Stack]]) -> None:
         """`layer` is told whether to go backwards."""
         self._halves = layer(False), layer(True)
+        self.gate_shape = self._halves[0].gate_shape
 
-    def gates(self, z: complex) -> tuple[Any, float]:
-        gates, log_scale = self._halves[0].gates(z / 2)
+    def gates(self, hamiltonian: Hamiltonian, z: complex) -> tuple[Tensor, float]:
+        gates, log_scale = self._halves[0].gates(hamiltonian, z / 2)
         return gates, 2 * log_scale
 
-    def apply(self, stack: Stack, gates: Any, bond_dim: int) -> Update[Stack]:
+    def apply(self, stack: Stack, gates: Tensor, bond_dim: int) -> Update[Stack]:
         norms, dropped = [], []
         for half in self._halves:
             stack, divided, cut_off = half.apply(stack, gates, bond_dim)

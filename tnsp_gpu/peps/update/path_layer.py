@@ -6,17 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.networks import Cost
-from tnsp_gpu.peps.environments.grid import even_slices
-from tnsp_gpu.peps.shape import HOST_ITEMSIZE, StateShape
-from tnsp_gpu.peps.update.layer import Update
+from tnsp_gpu.peps.update.layer import Hamiltonian, Update
 from tnsp_gpu.peps.update.slots import assign_slots
-from tnsp_gpu.peps.update.stack import Stack, held_bytes, positions, site_size
+from tnsp_gpu.peps.update.stack import Stack, positions
 from tnsp_gpu.peps.update.truncation import split
 from tnsp_gpu.physics import Lattice, trotter
 from tnsp_gpu.physics.colouring import colour
-from tnsp_gpu.physics.operators import Matrix
-from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor
+from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, joined, pieces, resized
 
 _SMALL = 1 << 16  # elements; a tensor up to this size is not worth making in parts
 _NEAR = ("k0", "k1")  # the middle site's legs towards the first end and the last
@@ -33,7 +29,7 @@ class Path(NamedTuple):
 
     @property
     def owners(self) -> tuple[int, ...]:
-        """For each of `sites`, its first place among them. A small unit cell repeats them."""
+        """For each of `sites`, its first position among them. A small unit cell repeats them."""
         return tuple(map(self.sites.index, self.sites))
 
     @property
@@ -80,12 +76,11 @@ class PathLayer:
     Both sides share every call: on the leg "bond", all first ends come before all last ends.
     """
 
-    def __init__(
-        self, stack: Stack, paths: Sequence[Path], operator: Matrix, backwards: bool = False
-    ) -> None:
+    def __init__(self, stack: Stack, paths: Sequence[Path], backwards: bool = False) -> None:
         self._dtype, self._device = stack.sites.dtype, stack.sites.device
-        self._operator = operator / paths[0].routes
+        self._routes, d = paths[0].routes, stack.sites.dim("phys")
         self._count = count = len(paths)
+        self.gate_shape = {"bond": 2 * count, "P": d, "phys": d, "term": d * d}
         self._order = (1, 0) if backwards else (0, 1)
         self.sides = {"bond": slice(count)}, {"bond": slice(count, None)}
 
@@ -101,18 +96,18 @@ class PathLayer:
     def _positions(self, numbers: list[int]) -> Tensor:
         return positions(numbers, "bond", self._device)
 
-    def gates(self, z: complex) -> tuple[Tensor, float]:
-        matrix, log_scale = trotter.gates(self._operator, z)
-        d = round(len(matrix) ** 0.5)
+    def gates(self, hamiltonian: Hamiltonian, z: complex) -> tuple[Tensor, float]:
+        model, d = hamiltonian.model, hamiltonian.model.dimension
+        matrix, log_scale = trotter.gates(model.pair_operators[2] / self._routes, z)
         u, s, v = np.linalg.svd(matrix.reshape(d, d, d, d).swapaxes(1, 2).reshape(d * d, d * d))
         kept = s > 1e-15 * s[0]
         halves = [(side * np.sqrt(s))[:, kept].reshape(d, d, -1) for side in (u, v.T)]
-        array, legs = np.repeat(halves, self._count, 0), ("bond", "P", "phys", "term")
+        array, legs = np.repeat(halves, self._count, 0), tuple(self.gate_shape)
         return Tensor(array, legs, dtype=self._dtype, device=self._device), log_scale * self._count
 
     def gathered(self, stack: Stack) -> dict[int, Tensor]:
-        """The sites, by their first place along the path."""
-        return {place: stack.sites.take("site", sites) for place, sites in self._sites.items()}
+        """The sites, by their first position along the path."""
+        return {n: stack.sites.take("site", sites) for n, sites in self._sites.items()}
 
     def reduce(self, stack: Stack, sites: dict[int, Tensor]) -> tuple[Tensor, Tensor]:
         """The R of the ends, and that of the middle site."""
@@ -133,16 +128,18 @@ class PathLayer:
         sites = self.gathered(stack)
         factors, centre = self.reduce(stack, sites)
         # What stands between an end's R and the middle site: its half of the gate, and 1/λ.
-        links = gates * self.inverse_weights(stack)
-        arms = contract(factors, links, output=("bond", "q", "P", "k", "term"))
+        between = gates * self.inverse_weights(stack)
+        arms = contract(factors, between, output=("bond", "q", "P", "k", "term"))
         beyond = self._beyond(centre, arms, max(stack.sites.size, _SMALL))
         cut = split(contract(arms, beyond, output=("bond", "q", "P", "x")), ("q", "P"), bond_dim)
 
         width = {"new": stack.width}
         seen = contract(
-            beyond, cut.v.conj() * (cut.live / cut.norms), output=("bond", "k", "term", "new")
+            beyond, cut.v.adjoint() * (cut.live / cut.norms), output=("bond", "k", "term", "new")
         )
-        onto_ends = contract(links, seen, output=("bond", "k", "phys", "new", "P")).enlarge(width)
+        onto_ends = resized(
+            contract(between, seen, output=("bond", "k", "phys", "new", "P")), width
+        )
         for side in self._order:
             end, slot = self._ends[side], self._end_slots[side]
             own = onto_ends.select(self.sides[side]).rename({"k": slot})
@@ -152,19 +149,19 @@ class PathLayer:
             sites[end] = mapped.rename({"new": slot, "P": "phys"})
 
         norms = cut.norms.select(self.sides[0])
-        onto = contract(arms, cut.u.conj() * cut.live, output=("bond", "k", "term", "new"))
-        sites[self._middle] = self._passed(sites[self._middle] / norms, onto.enlarge(width))
-        weights = cut.weights.enlarge(width).rename({"new": "k"})
+        onto = contract(arms, cut.u.adjoint() * cut.live, output=("bond", "k", "term", "new"))
+        sites[self._middle] = self._passed(sites[self._middle] / norms, resized(onto, width))
+        weights = resized(cut.weights, width).rename({"new": "k"})
         stack = Stack(
             stack.lattice,
-            stack.slots,
             stack.sites.put("site", self._all_sites, concatenate(sites.values(), "bond")),
             stack.weights.put("bond", self._bonds, weights),
+            stack.slots,
         )
         return Update(stack, norms, cut.dropped)
 
-    def _beyond(self, centre: Tensor, arms: Tensor, room: int) -> Tensor:
-        """For each end, the R of the middle site with the opposite arm, in parts of size `room`."""
+    def _beyond(self, centre: Tensor, arms: Tensor, most: int) -> Tensor:
+        """For each end, the R of the middle site with the opposite arm, `most` elements at once."""
         towards = concatenate(
             (centre.rename({near: "near", far: "k"}) for near, far in (_NEAR, reversed(_NEAR))),
             "bond",
@@ -172,15 +169,17 @@ class PathLayer:
         opposite = arms.take("bond", self._opposite)
 
         def reduced(near: Tensor, far: Tensor) -> Tensor:
-            joined = contract(near, far, output=("bond", "m", "q", "P", "near", "term"))
-            factor = gram_factor(joined, ("m", "q", "P"), bond="x", batch="bond")
+            both = contract(near, far, output=("bond", "m", "q", "P", "near", "term"))
+            factor = gram_factor(both, ("m", "q", "P"), bond="x", batch="bond")
             return factor.rename({"near": "k"})
 
         each = towards.size * arms.size // (2 * self._count * arms.dim("k")) ** 2
-        parts = [{"bond": part} for part in even_slices(2 * self._count, room // each)]
-        if len(parts) == 1:
+        if most >= each * 2 * self._count:
             return reduced(towards, opposite)
-        return concatenate((reduced(towards.select(p), opposite.select(p)) for p in parts), "bond")
+        parts = pieces(towards, "bond", most // each)
+        return joined(
+            ((p, reduced(p.of(towards, "bond"), p.of(opposite, "bond"))) for p in parts), "bond"
+        )
 
     def _passed(self, middle: Tensor, maps: Tensor) -> Tensor:
         """The middle site between the maps of its two bonds, which the gate's index joins."""
@@ -190,36 +189,3 @@ class PathLayer:
             middle = contract(middle, own, output=(*kept, "new", *(() if side else ("term",))))
             middle = middle.rename({"new": slot})
         return middle
-
-
-def centre_size(shape: StateShape) -> int:
-    """The elements of the middle site's R."""
-    return min(shape.bond_dim**4, site_size(shape))
-
-
-def path_layers_cost(shape: StateShape, colours: list[list[Path]]) -> Cost:
-    """One pass through all `colours`."""
-    width, d = shape.bond_dim, shape.phys_dim
-    site, centre, terms = site_size(shape), centre_size(shape), d * d
-    rows = min(site // (width * d), width * d)
-    beyond = centre // width * rows * d * terms
-    passes = sum(len(paths) * (1 + paths[0].overlaps) for paths in colours)
-    flops = passes * width * (width * site + 6 * terms * (site + beyond))
-
-    # Beside the three sites: the reduction of the ends or of what lies beyond a bond, the middle
-    # site with the gate's index, or the writing into a new stack.
-    count = max(map(len, colours), default=0)
-    joined = max(beyond, min(2 * count * beyond, max(shape.lattice.site_count * site, _SMALL)))
-    working = max(
-        (3 + shape.is_complex) * joined + 2 * count * centre,
-        2 * count * (3 + shape.is_complex) * site,
-        count * (2 * terms + 2) * site,
-        (3 * count + shape.lattice.site_count) * site,
-    )
-    factors = 10 * (width * terms) ** 2 if beyond > (width * terms) ** 2 else 0
-    small = factors + 4 * width * terms * (rows * d + 2 * width)
-    peak = count * (3 * site + centre + small) + working
-    peak += any(paths[0].overlaps for paths in colours) * shape.lattice.site_count * site
-    # The two halves of each path's gate, for two steps, and on the host one layer's and their SVD.
-    gates = 2 * d**4 * (2 * sum(map(len, colours)) * shape.itemsize + (count + 4) * HOST_ITEMSIZE)
-    return Cost(flops * shape.flops_per_product, held_bytes(shape) + gates + peak * shape.itemsize)

@@ -3,7 +3,7 @@
 Jiang, Weng and Xiang, PRL 101, 090603. The method is exact on a tree when nothing is truncated.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from math import isfinite, nan
@@ -12,23 +12,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnsp_gpu.backend import NonFiniteError
-from tnsp_gpu.networks import Cost, Snapshot
+from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.networks.schedule import Position, follow
 from tnsp_gpu.networks.state import require_bond_dim
 from tnsp_gpu.peps.pess import PESS
-from tnsp_gpu.peps.shape import StateShape
-from tnsp_gpu.peps.state import NetworkState
-from tnsp_gpu.peps.update.bond_layer import BondLayer, SiteLayer, bond_layers_cost
-from tnsp_gpu.peps.update.layer import Layer, Stacked
+from tnsp_gpu.peps.state import PEPS, NetworkState
+from tnsp_gpu.peps.update.bond_layer import BondLayer, SiteLayer
+from tnsp_gpu.peps.update.layer import Hamiltonian, Layer
 from tnsp_gpu.peps.update.overlapping_layer import OverlappingLayer
-from tnsp_gpu.peps.update.path_layer import PathLayer, path_layers_cost, updatable_paths
-from tnsp_gpu.peps.update.stack import Stack, pack
-from tnsp_gpu.peps.update.triangle_layer import triangle_layers, triangle_update_cost
-from tnsp_gpu.peps.update.triangle_stack import TriangleStack, pack_triangles
+from tnsp_gpu.peps.update.path_layer import PathLayer, updatable_paths
+from tnsp_gpu.peps.update.stack import Stack, Stacked
+from tnsp_gpu.peps.update.triangle_layer import triangle_layers
+from tnsp_gpu.peps.update.triangle_stack import TriangleStack
 from tnsp_gpu.physics import Model
-from tnsp_gpu.physics.trotter import Schedule, bond_hamiltonians
-from tnsp_gpu.tensor import Tensor, concatenate
+from tnsp_gpu.physics.trotter import Schedule
+from tnsp_gpu.tensor import Tensor, concatenate, resized
 from tnsp_gpu.tensor.dtypes import complex_dtype
+
+STACKS: dict[str, type[Stacked]] = {PEPS.ansatz: Stack, PESS.ansatz: TriangleStack}
 
 
 class _ResumePoint(NamedTuple):
@@ -54,16 +55,18 @@ class Sweep:
     converged: bool
     """False while this step, or any before it, has not met the tolerance."""
     _stack: Stacked = field(repr=False)
-    _place: _ResumePoint = field(repr=False)
+    _resume_point: _ResumePoint = field(repr=False)
 
     @cached_property
     def state(self) -> NetworkState:
-        return replace(self._stack.unpack(self._place.log_scale), sector=self._place.sector)
+        return replace(
+            self._stack.unpack(self._resume_point.log_scale), sector=self._resume_point.sector
+        )
 
     def snapshot(self) -> Snapshot:
         """What `simple_update` takes as `resume`, to go on after this sweep."""
         record = [self.step, self.time, self.change, self.discarded, self.converged]
-        log_scale, sector, position = self._place
+        log_scale, sector, position = self._resume_point
         stored = {"log_scale": log_scale, "sector": sector, **position._asdict()}
         values = {"record": record, "place": stored}
         return Snapshot(values, {"stack": self._stack.tensors()})
@@ -72,11 +75,11 @@ class Sweep:
 def restored_sweep(state: NetworkState, snapshot: Snapshot) -> Sweep:
     """The record that gave `snapshot`, in an evolution that started from `state`."""
     tensors = [tensor.to(state.device) for tensor in snapshot.tensors["stack"]]
-    stack = (TriangleStack if isinstance(state, PESS) else Stack).of(state.lattice, tensors)
+    stack = STACKS[state.ansatz].of(state.lattice, tensors)
     step, time, change, discarded, converged = snapshot.values["record"]
     stored = snapshot.values["place"]
-    place = _ResumePoint(stored["log_scale"], stored["sector"], Position.of(stored))
-    return Sweep(step, time, change, discarded, converged, stack, place)
+    start = _ResumePoint(stored["log_scale"], stored["sector"], Position.of(stored))
+    return Sweep(step, time, change, discarded, converged, stack, start)
 
 
 def simple_update(
@@ -102,40 +105,20 @@ def simple_update(
     bond_dim = state.bond_dim if bond_dim is None else bond_dim
     require_bond_dim(bond_dim)
     state._require_spin(model)
-    _require_conserved(state.sector, model)
-    stack: Stacked
+    require_conserved(state.sector, model)
     if resume is not None:
         last = restored_sweep(state, resume)
-        stack, place = last._stack, last._place
+        stack, start = last._stack, last._resume_point
     else:
         if schedule.real_time or not model.is_real:
             state = state.astype(complex_dtype(state.dtype))
-        width = max(bond_dim, state.bond_dim)
-        stack, log_scale = (
-            pack_triangles(state, width)
-            if isinstance(state, PESS)
-            else pack(state.as_peps(), width)
-        )
-        place = _ResumePoint(state.log_scale + log_scale, state.sector)
-    return _evolve(stack, _layers(stack, model), schedule, bond_dim, place)
+        stack, log_scale = STACKS[state.ansatz].pack(state, max(bond_dim, state.bond_dim))
+        start = _ResumePoint(state.log_scale + log_scale, state.sector)
+    layers = layers_of(stack, model.pair_operators)
+    return _evolve(stack, layers, Hamiltonian(state.lattice, model), schedule, bond_dim, start)
 
 
-def update_cost(shape: StateShape, model: Model, order: int) -> Cost:
-    """The flops of one sweep at `shape`, and the peak of a run. Refuses terms it cannot apply.
-
-    The peak allows for keeping the last record, with its `state`, during the next sweep.
-    """
-    _require_conserved(shape.sector, model)
-    if shape.ansatz == PESS.ansatz:
-        return triangle_update_cost(shape, model, order)
-    costs = [bond_layers_cost(shape)]
-    if 2 in model.pair_operators:
-        costs.append(path_layers_cost(shape, updatable_paths(shape.lattice)))
-    flops, peaks = zip(*costs, strict=True)
-    return Cost(order * sum(flops), max(peaks) + shape.state_bytes)
-
-
-def _require_conserved(sector: float | None, model: Model) -> None:
+def require_conserved(sector: float | None, model: Model) -> None:
     """Gates that conserve Sz commute with the projection, so they can act on the tensors."""
     if sector is not None and not model.conserves_sz:
         raise ValueError(
@@ -144,38 +127,45 @@ def _require_conserved(sector: float | None, model: Model) -> None:
         )
 
 
-def _layers(stack: Stacked, model: Model) -> Sequence[Layer[Any]]:
+def layers_of(stack: Stacked, ranges: Collection[int]) -> Sequence[Layer[Any]]:
+    """Those of the bonds, and of the second neighbours if 2 is among the `ranges`."""
     if isinstance(stack, TriangleStack):
-        return triangle_layers(stack, model)
+        if 2 in ranges:
+            raise ValueError(
+                "the simple update of a PESS cannot apply second-neighbour terms "
+                '(J2, or range = 2); use ansatz = "peps"'
+            )
+        return triangle_layers(stack)
     assert isinstance(stack, Stack)
     lattice = stack.lattice
-    hamiltonians = bond_hamiltonians(lattice, model)
     layers: list[Layer[Stack]] = []
     for bonds in stack.slots.colours:
         first, second = lattice.bonds[bonds[0]].sites
-        along = partial(BondLayer, stack, bonds, hamiltonians)
+        along = partial(BondLayer, stack, bonds)
         layers.append(OverlappingLayer(along) if first == second else along())
-    for paths in updatable_paths(lattice) if 2 in model.pair_operators else ():
-        across = partial(PathLayer, stack, paths, model.pair_operators[2])
+    for paths in updatable_paths(lattice) if 2 in ranges else ():
+        across = partial(PathLayer, stack, paths)
         layers.append(OverlappingLayer(across) if paths[0].overlaps else across())
     if lonely := [site for site, ends in enumerate(lattice.ends) if not ends]:
-        layers.append(SiteLayer(stack, lonely, model.site_operator))
+        layers.append(SiteLayer(stack, lonely))
     return layers
 
 
 def _evolve(
     stack: Stacked,
     layers: Sequence[Layer[Any]],
+    hamiltonian: Hamiltonian,
     schedule: Schedule,
     bond_dim: int,
-    place: _ResumePoint,
+    start: _ResumePoint,
 ) -> Iterator[Sweep]:
-    fingerprint, log_scale, discarded = stack.fingerprint(), place.log_scale, 0.0
+    fingerprint, log_scale, discarded = stack.fingerprint(), start.log_scale, 0.0
 
     @lru_cache(maxsize=1)
-    def gates_of(step: float) -> list[tuple[Layer[Any], Any, float]]:
+    def gates_of(step: float) -> list[tuple[Layer[Any], Tensor, float]]:
+        gates_of.cache_clear()  # frees those of the last step first
         splitting = schedule.splitting(len(layers), step)
-        gates = {(number, z): layers[number].gates(z) for number, z in dict.fromkeys(splitting)}
+        gates = {(n, z): layers[n].gates(hamiltonian, z) for n, z in dict.fromkeys(splitting)}
         return [(layers[number], *gates[number, z]) for number, z in splitting]
 
     def sweep(step: float) -> float:
@@ -200,14 +190,16 @@ def _evolve(
         previous, fingerprint = fingerprint, stack.fingerprint()
         return _largest_change(previous, fingerprint)
 
-    for step, time, change, converged, position in follow(schedule, place.position, sweep):
-        reached = _ResumePoint(log_scale, place.sector, position)
+    for step, time, change, converged, position in follow(schedule, start.position, sweep):
+        reached = _ResumePoint(log_scale, start.sector, position)
         yield Sweep(step, time, change, discarded, converged, stack, reached)
 
 
 def _largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
     changes = [0.0]
     for old, new in zip(before, after, strict=True):
+        if old.shape != new.shape:  # the weights, in the sweep that narrows the stack
+            new = resized(new, {"k": old.dim("k")})
         if old.size:
-            changes.append(abs(old - new.enlarge(dict(enumerate(old.shape)))).max())
+            changes.append(abs(old - new).max())
     return max(changes)

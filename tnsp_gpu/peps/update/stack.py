@@ -1,138 +1,181 @@
-"""A PEPS as two tensors, so that a whole layer of gates is a few batched calls.
+"""A state as a few tensors, so that a whole layer of gates is a few batched calls.
 
-`sites` has the legs (site, slots..., phys). Every slot has the same size, and a bond that is
-smaller, or absent at an edge, is padded with zeros. As in the TNSPackage paper, a site holds the
-full weight of each of its bonds, so the wave function has one inverse weight on every bond:
+Alike nodes lie along a batch leg, with their bonds in slots. Every slot has the same size, and a
+bond that is smaller, or absent at an edge, is padded with zeros. As in the TNSPackage paper, a node
+holds the full weight of each of its bonds, so the wave function has one inverse weight on each:
 
     ── T ── 1/λ ── T ── 1/λ ── T ──
 
-A site is then its own local environment, and no update has to scale its other legs.
+A node is then its own local environment, and no update has to scale its other legs.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tnsp_gpu.peps.shape import HOST_ITEMSIZE, StateShape
-from tnsp_gpu.peps.state import PEPS
+from tnsp_gpu.peps.state import PEPS, NetworkState
 from tnsp_gpu.peps.update.slots import Slots, assign_slots
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, stack, zeros
+from tnsp_gpu.tensor import Tensor, concatenate, contract, ones, resized, stack, zeros
 from tnsp_gpu.tensor.dtypes import real_dtype
 
 
 @dataclass(frozen=True, slots=True)
-class Stack:
+class Stacked:
+    """What the stacks of a PEPS and of a PESS share."""
+
     lattice: Lattice
-    slots: Slots
     sites: Tensor
+    """Legs (site, slots..., phys)."""
     weights: Tensor
     """Legs (bond, k)."""
 
     @classmethod
-    def of(cls, lattice: Lattice, tensors: Sequence[Tensor]) -> Self:
-        """The inverse of `tensors`."""
-        return cls(lattice, assign_slots(lattice), *tensors)
+    def pack(cls, state: Any, width: int) -> tuple[Self, float]:
+        """With slots of size `width` and nodes of norm 1, and the logarithm divided out."""
+        raise NotImplementedError
+
+    def unpack(self, log_scale: float) -> NetworkState:
+        raise NotImplementedError
+
+    @classmethod
+    def shapes(cls, lattice: Lattice, width: int, phys_dim: int) -> list[dict[str, int]]:
+        """Those of `tensors`, of which the weights are the last."""
+        raise NotImplementedError
 
     def tensors(self) -> tuple[Tensor, ...]:
-        return self.sites, self.weights
+        raise NotImplementedError
+
+    @classmethod
+    def of(cls, lattice: Lattice, tensors: Sequence[Tensor]) -> Self:
+        """The inverse of `tensors`."""
+        raise NotImplementedError
 
     @property
     def width(self) -> int:
         """The size of every slot."""
         return self.weights.dim("k")
 
-    def environment(self, *active: str) -> list[str]:
-        return [slot for slot in self.slots.names if slot not in active]
-
     def fingerprint(self) -> tuple[Tensor, ...]:
         """Values that no gauge changes: the weights, and each site's local density matrix."""
-        bra = self.sites.conj().rename({"phys": "phys*"})
+        bra = self.sites.adjoint().rename({"phys": "phys*"})
         return self.weights, contract(self.sites, bra, output=("site", "phys", "phys*"))
 
-    def narrowed(self, width: int) -> "Stack":
+    def narrowed(self, width: int) -> Self:
         """Without the padding beyond `width`, once every bond has been truncated to it."""
         if width >= self.width:
             return self
-        sites = self.sites.select(dict.fromkeys(self.slots.names, slice(width))).copy()
-        return replace(self, sites=sites, weights=self.weights.select({"k": slice(width)}).copy())
+        shapes = self.shapes(self.lattice, width, self.sites.dim("phys"))
+        parts = [resized(t, shape).copy() for t, shape in zip(self.tensors(), shapes, strict=True)]
+        return self.of(self.lattice, parts)
+
+
+@dataclass(frozen=True, slots=True)
+class Stack(Stacked):
+    """A PEPS."""
+
+    slots: Slots
+
+    @classmethod
+    def pack(cls, state: PEPS, width: int) -> tuple[Self, float]:
+        weights = stack_weights(state.weights, width, state.nodes[0])
+        sites, log_scale = _sites(state.lattice).packed(state.nodes, weights)
+        return cls.of(state.lattice, (sites, weights)), log_scale
 
     def unpack(self, log_scale: float) -> PEPS:
-        lattice, slots = self.lattice, self.slots
-        sizes = (self.weights > 0).sum("k").numpy().tolist()
-        inverse_roots = self.weights.sqrt().reciprocal(0)
-        sites = self.sites.scale(*_on_slots(lattice, slots, inverse_roots))
-        nodes = []
-        for site, ends in enumerate(lattice.ends):
-            kept = dict.fromkeys(slots.names, 0) | {
-                slots.near(e): slice(sizes[e.bond]) for e in ends
-            }
-            node = sites.select({"site": site, **kept}).rename({slots.near(e): e.leg for e in ends})
-            legs = lattice.legs(site)
-            dangling = (leg for leg in legs if leg not in node.names)
-            nodes.append(node.expand(*dangling).permute(*legs, "phys").copy())
-        weights = tuple(
-            self.weights.select({"bond": bond, "k": slice(size)}).rename({"k": "weight"})
-            for bond, size in enumerate(sizes)
-        )
-        return PEPS(lattice, tuple(nodes), weights, log_scale)
+        weights = unstack_weights(self.weights)
+        nodes = _sites(self.lattice).unpacked(self.sites, self.weights, weights)
+        return PEPS(self.lattice, tuple(nodes), weights, log_scale)
+
+    @classmethod
+    def shapes(cls, lattice: Lattice, width: int, phys_dim: int) -> list[dict[str, int]]:
+        slots = dict.fromkeys(assign_slots(lattice).names, width)
+        sites = {"site": lattice.site_count, **slots, "phys": phys_dim}
+        return [sites, {"bond": len(lattice.bonds), "k": width}]
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.sites, self.weights
+
+    @classmethod
+    def of(cls, lattice: Lattice, tensors: Sequence[Tensor]) -> Self:
+        sites, weights = tensors
+        return cls(lattice, sites, weights, assign_slots(lattice))
+
+    def environment(self, *active: str) -> list[str]:
+        return [slot for slot in self.slots.names if slot not in active]
 
 
-def pack(state: PEPS, width: int) -> tuple[Stack, float]:
-    """The stack with slots of size `width` and sites of norm 1, and the logarithm divided out."""
-    lattice, slots = state.lattice, assign_slots(state.lattice)
-    padded = dict.fromkeys(slots.names, width)
+class Packing(NamedTuple):
+    """How nodes of one kind lie in one tensor."""
 
-    def slotted(site: int) -> Tensor:
-        names = {end.leg: slots.near(end) for end in lattice.ends[site]}
-        node = state.nodes[site].squeeze(set(lattice.legs(site)) - names.keys()).rename(names)
-        node = node.expand(*(slot for slot in slots.names if slot not in node.names))
-        return node.permute(*slots.names, "phys").enlarge(padded)
+    batch: str
+    slots: Sequence[str]
+    legs: Sequence[Sequence[str]]
+    """All those of each node, in the state."""
+    bonds: Sequence[dict[str, tuple[str, int]]]
+    """For each node, the slot and the bond of every leg that has one."""
 
-    weights = stack_weights(state.weights, width, state.nodes[0])
-    sites = stack(map(slotted, range(lattice.site_count)), "site")
-    sites = sites.scale(*_on_slots(lattice, slots, weights.sqrt()))
-    norms = sites.norm((*slots.names, "phys"))
-    return Stack(lattice, slots, sites / norms, weights), norms.log().astype("float64").sum()
+    def packed(self, nodes: Sequence[Tensor], weights: Tensor) -> tuple[Tensor, float]:
+        """The nodes with their full `weights` and at norm 1, and the logarithm divided out."""
+        padded = dict.fromkeys(self.slots, weights.dim("k"))
+        inner = [*self.slots, *(leg for leg in self.legs[0] if leg == "phys")]
+
+        def slotted(node: Tensor, legs: Sequence[str], bonds: dict[str, tuple[str, int]]) -> Tensor:
+            node = node.squeeze([leg for leg in legs if leg != "phys" and leg not in bonds])
+            node = node.rename({leg: slot for leg, (slot, _) in bonds.items()})
+            node = node.expand(*(slot for slot in self.slots if slot not in node.names))
+            return resized(node.permute(inner), padded)
+
+        stacked = stack(map(slotted, nodes, self.legs, self.bonds), self.batch)
+        stacked = stacked.scale(*self._on_slots(weights.sqrt()))
+        norms = stacked.norm(inner)
+        return stacked / norms, norms.log().astype("float64").sum()
+
+    def unpacked(
+        self, stacked: Tensor, weights: Tensor, unpadded: Sequence[Tensor]
+    ) -> Iterator[Tensor]:
+        """The nodes with the roots of their `weights`, and with the sizes of `unpadded`."""
+        stacked = stacked.scale(*self._on_slots(weights.sqrt().reciprocal(0)))
+        for number, (legs, bonds) in enumerate(zip(self.legs, self.bonds, strict=True)):
+            sizes = {slot: unpadded[bond].size for slot, bond in bonds.values()}
+            empty = {slot: 1 for slot in self.slots if slot not in sizes}
+            node = resized(stacked.select({self.batch: number}), sizes | empty).squeeze(list(empty))
+            node = node.rename({slot: leg for leg, (slot, _) in bonds.items()})
+            yield node.expand(*(leg for leg in legs if leg not in node.names)).permute(legs).copy()
+
+    def _on_slots(self, values: Tensor) -> Iterator[Tensor]:
+        """For each slot, the `values` of the bond in it, by node; ones where there is none."""
+        count, width = values.shape
+        unit = ones({"bond": 1, "k": width}, dtype=values.dtype, device=values.device)
+        table = concatenate([values, unit], "bond")
+        by_slot = [dict(bonds.values()) for bonds in self.bonds]
+        for slot in self.slots:
+            chosen = positions((own.get(slot, count) for own in by_slot), self.batch, values.device)
+            yield table.take("bond", chosen).rename({"k": slot})
 
 
-def site_size(shape: StateShape) -> int:
-    """The elements of one site in a stack."""
-    size: int = shape.bond_dim ** len(assign_slots(shape.lattice).names) * shape.phys_dim
-    return size
-
-
-def held_bytes(shape: StateShape) -> int:
-    """What lives through a sweep: the last sweep's stack, a layer's input, and all the gates."""
-    stacks = 2 * shape.lattice.site_count * site_size(shape) * shape.itemsize
-    gates = len(shape.bond_sizes) * shape.phys_dim**4 * 2 * (HOST_ITEMSIZE + shape.itemsize)
-    return stacks + gates + shape.object_bytes
+def _sites(lattice: Lattice) -> Packing:
+    slots = assign_slots(lattice)
+    bonds = [{end.leg: (slots.near(end), end.bond) for end in ends} for ends in lattice.ends]
+    return Packing("site", slots.names, PEPS._node_legs(lattice), bonds)
 
 
 def stack_weights(weights: Iterable[Tensor], width: int, like: Tensor) -> Tensor:
     """Legs (bond, k), padded with zeros."""
-    padded = [weight.rename({"weight": "k"}).enlarge({"k": width}) for weight in weights]
+    padded = [resized(weight.rename({"weight": "k"}), {"k": width}) for weight in weights]
     if not padded:
         return zeros({"bond": 0, "k": width}, dtype=real_dtype(like.dtype), device=like.device)
     return stack(padded, "bond")
 
 
+def unstack_weights(weights: Tensor) -> tuple[Tensor, ...]:
+    sizes, named = (weights > 0).sum("k").numpy().tolist(), weights.rename({"k": "weight"})
+    return tuple(
+        resized(named.select({"bond": n}), {"weight": size}) for n, size in enumerate(sizes)
+    )
+
+
 def positions(numbers: Iterable[int], leg: str, device: str) -> Tensor:
     return Tensor(np.fromiter(numbers, np.int64), leg, device=device)
-
-
-def _on_slots(lattice: Lattice, slots: Slots, values: Tensor) -> list[Tensor]:
-    """For each slot, the `values` of the bond in it, by site; ones where there is none."""
-    count, width = values.shape
-    unit = ones({"bond": 1, "k": width}, dtype=values.dtype, device=values.device)
-    table = concatenate([values, unit], "bond")
-    bonds = {slot: [count] * lattice.site_count for slot in slots.names}
-    for site, ends in enumerate(lattice.ends):
-        for end in ends:
-            bonds[slots.near(end)][site] = end.bond
-    return [
-        table.take("bond", positions(bonds[slot], "site", values.device)).rename({"k": slot})
-        for slot in slots.names
-    ]

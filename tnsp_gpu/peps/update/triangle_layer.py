@@ -7,16 +7,14 @@ from itertools import combinations
 
 import numpy as np
 
-from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.pess import CORNERS, spokes, triangles
-from tnsp_gpu.peps.shape import HOST_ITEMSIZE, StateShape
-from tnsp_gpu.peps.update.layer import Update
+from tnsp_gpu.peps.update.layer import Hamiltonian, Update
 from tnsp_gpu.peps.update.stack import positions
 from tnsp_gpu.peps.update.triangle_stack import TriangleStack
 from tnsp_gpu.peps.update.truncation import split
 from tnsp_gpu.physics import Model, trotter
 from tnsp_gpu.physics.operators import Matrix
-from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor
+from tnsp_gpu.tensor import Tensor, concatenate, contract, gram_factor, resized
 
 
 class TriangleLayer:
@@ -32,11 +30,13 @@ class TriangleLayer:
          P_a P_b
     """
 
-    def __init__(self, packed: TriangleStack, leg: str, model: Model) -> None:
+    def __init__(self, packed: TriangleStack, leg: str) -> None:
         lattice, self._device = packed.lattice, packed.sites.device
-        self._dtype, self._model = packed.sites.dtype, model
+        self._dtype, d = packed.sites.dtype, packed.sites.dim("phys")
         self.leg, self._outer = leg, "down" if leg == "up" else "up"
         self.triangles = [triangle for triangle in triangles(lattice) if triangle.leg == leg]
+        legs = (f"{side}.{corner}" for side in "Pp" for corner in CORNERS)
+        self.gate_shape = {"bond": len(self.triangles), **dict.fromkeys(legs, d)}
         bond_of = {(site, own): n for n, (site, own, _, _) in enumerate(spokes(lattice))}
 
         corners = [[t.sites[corner] for t in self.triangles] for corner in range(3)]
@@ -71,14 +71,13 @@ class TriangleLayer:
     def _positions(self, numbers: list[int]) -> Tensor:
         return positions(numbers, "bond", self._device)
 
-    def gates(self, z: complex) -> tuple[Tensor, float]:
-        matrices, log_scale = trotter.gates(self._hamiltonians(), z)
-        legs = ("bond", *(f"P.{c}" for c in CORNERS), *(f"p.{c}" for c in CORNERS))
-        array = matrices.reshape(-1, *[self._model.dimension] * 6)
+    def gates(self, hamiltonian: Hamiltonian, z: complex) -> tuple[Tensor, float]:
+        matrices, log_scale = trotter.gates(self._hamiltonians(hamiltonian.model), z)
+        array, legs = matrices.reshape(*self.gate_shape.values()), tuple(self.gate_shape)
         return Tensor(array, legs, dtype=self._dtype, device=self._device), log_scale
 
-    def _hamiltonians(self) -> Matrix:
-        model, d = self._model, self._model.dimension
+    def _hamiltonians(self, model: Model) -> Matrix:
+        d = model.dimension
 
         def embedded(operator: Matrix, corners: tuple[int, ...]) -> Matrix:
             order = np.argsort([*corners, *(c for c in range(3) if c not in corners)])
@@ -88,12 +87,10 @@ class TriangleLayer:
         terms: dict[tuple[int, ...], Matrix] = {(c,): model.site_operator for c in range(3)}
         if 1 in model.pair_operators:
             terms |= dict.fromkeys(combinations(range(3), 2), model.pair_operators[1])
-        shares = [
-            self._shares[:, at[0]] if len(at) == 1 else self._shares[:, at].all(axis=1)
-            for at in terms
-        ]
-        matrices = [embedded(operator, at) for at, operator in terms.items()]
-        hamiltonians: Matrix = np.tensordot(shares, matrices, (0, 0))
+        hamiltonians = np.zeros((len(self.triangles), d**3, d**3), np.complex128)
+        for at, operator in terms.items():
+            shares = self._shares[:, at[0]] if len(at) == 1 else self._shares[:, at].all(axis=1)
+            hamiltonians += np.multiply.outer(shares, embedded(operator, at))
         return hamiltonians
 
     def inverse(self, packed: TriangleStack, corner: str) -> Tensor:
@@ -116,26 +113,27 @@ class TriangleLayer:
         own_legs = [(f"x.{corner}", f"P.{corner}") for corner in CORNERS]
         every = [leg for legs in own_legs for leg in legs]
         theta = contract(self.joined(packed), gates, output=("bond", *every))
-        width = packed.weights.dim("k")
+        width = packed.width
         simplex, sites, weights, dropped = theta, [], [], []
         for corner, (outer, phys) in zip(CORNERS, own_legs, strict=True):
             others = [leg for leg in every if leg not in (outer, phys)]
             factor = gram_factor(theta, others, bond="rest", batch="bond")
             cut = split(factor, (outer, phys), bond_dim)
             kept = [name for name in simplex.names if name not in (outer, phys)]
-            simplex = contract(simplex, cut.u.conj() * cut.live, output=(*kept, "new"))
+            simplex = contract(simplex, cut.u.adjoint() * cut.live, output=(*kept, "new"))
             simplex = simplex.rename({"new": corner})
             names = {outer: self._outer, phys: "phys", "new": self.leg}
-            sites.append((cut.u * cut.weights).enlarge({"new": width}).rename(names))
-            weights.append(cut.weights.enlarge({"new": width}).rename({"new": "k"}))
+            sites.append(resized(cut.u * cut.weights, {"new": width}).rename(names))
+            weights.append(resized(cut.weights, {"new": width}).rename({"new": "k"}))
             dropped.append(cut.dropped)
 
         for absent, site in zip(self._absent, sites, strict=True):
             if absent is not None:
                 # The stand-in for a site beyond the edge is not updated, so its phase stays here.
-                simplex = simplex * site.select({"up": 0, "down": 0, "phys": 0}).where(absent, 1)
+                phase = resized(site, {"up": 1, "down": 1}).select({"phys": 0})
+                simplex = simplex * phase.squeeze(("up", "down")).where(absent, 1)
         norms = simplex.norm(CORNERS)
-        simplex = (simplex / norms).enlarge(dict.fromkeys(CORNERS, width))
+        simplex = resized(simplex / norms, dict.fromkeys(CORNERS, width))
         new_sites, new_weights = (
             concatenate(ts, "bond").take("bond", self._present) for ts in (sites, weights)
         )
@@ -148,30 +146,5 @@ class TriangleLayer:
         return Update(packed, norms, concatenate(dropped, "bond"))
 
 
-def triangle_layers(packed: TriangleStack, model: Model) -> list[TriangleLayer]:
-    _require_nearest_neighbours(model)
-    return [TriangleLayer(packed, leg, model) for leg in ("up", "down")]
-
-
-def triangle_update_cost(shape: StateShape, model: Model, order: int) -> Cost:
-    _require_nearest_neighbours(model)
-    width, d, cells = shape.bond_dim, shape.phys_dim, shape.lattice.site_count // 3
-    reduced = width * d
-    joined = cells * reduced**3
-    flops = (order + 1) * joined * (5 * reduced + d**3) * shape.flops_per_product
-    # The last sweep's stack and state, this layer's stack, and the gates of two steps.
-    held = 3 * cells * (2 * width**3 + 3 * width * reduced) + 4 * cells * d**6
-    # The joined tensor, its copies in `gram_factor`, and its first projection.
-    working = (3 + shape.is_complex) * joined + joined // d + 16 * cells * reduced**2
-    # The six terms of a triangle are embedded and then stacked, whatever the number of cells.
-    exponentials = max(4 * cells, 13 + cells) * d**6 * HOST_ITEMSIZE
-    peak = held * shape.itemsize + max(working * shape.itemsize, exponentials)
-    return Cost(flops, peak + shape.object_bytes)
-
-
-def _require_nearest_neighbours(model: Model) -> None:
-    if 2 in model.pair_operators:
-        raise ValueError(
-            "the simple update of a PESS cannot apply second-neighbour terms (J2, or range = 2); "
-            'use ansatz = "peps"'
-        )
+def triangle_layers(packed: TriangleStack) -> list[TriangleLayer]:
+    return [TriangleLayer(packed, leg) for leg in ("up", "down")]
