@@ -3,16 +3,16 @@ from functools import partial
 import numpy as np
 import pytest
 from support import dense
-from support.infinite import CRITICAL_BETA, ising_array, moment, regauged
+from support.infinite import CRITICAL_BETA, aklt_arrays, ising_array, moment, regauged, rvb_arrays
 from support.memory import long_case, peaks_with_and_without_the_kernel, traced_peak
 from support.published import needs_published_states, published_arrays, published_values
 from support.states import generic_model, last_sweep
 
 import tnsp_gpu as tn
 from tnsp_gpu.peps.environments import ctmrg
-from tnsp_gpu.peps.environments.ctmrg.budget import plan_budget
 from tnsp_gpu.peps.environments.ctmrg.corners import FormedCorner, SlicedCorner
 from tnsp_gpu.peps.environments.ctmrg.fixed_point import Iteration
+from tnsp_gpu.peps.environments.ctmrg.forecast import plan_budget
 from tnsp_gpu.peps.environments.ctmrg.unit_cell import UnitCell
 from tnsp_gpu.peps.environments.grid import SIDES, Grid
 from tnsp_gpu.peps.environments.request import Contracted, Request
@@ -20,6 +20,7 @@ from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics.product_states import neel
 
 CELL = tn.Lattice("square", [2, 2], "infinite")
+FIXED_ALLOWANCE = 2_000_000
 ZZ = tn.Model.ising(h=0)
 
 
@@ -306,7 +307,58 @@ def test_the_predicted_peak_is_an_upper_bound(kind, cell, bond_dim, chi, asked):
     asked = request(chis=(chi,), sweeps=4, **asked)
     predicted = ctmrg.cost(StateShape.of(state), asked).peak_bytes
     peak = max(peaks_with_and_without_the_kernel(lambda: answers(state, asked)))
-    assert peak <= predicted <= asked.memory
+    assert peak <= predicted <= min(asked.memory, 1.5 * peak + FIXED_ALLOWANCE)
+
+
+def generic(kind, cell, bond_dim):
+    lattice = tn.Lattice(kind, cell, "infinite")
+    return tn.PEPS.from_arrays(lattice, random_arrays(lattice, lambda _: bond_dim, 7))
+
+
+def symmetric_state(bond_dim):
+    array = np.random.default_rng(0).normal(size=(*[bond_dim] * 4, 2))
+    turned = sum(array.transpose(*np.roll(range(4), n), 4) for n in range(4))
+    return tn.PEPS.from_arrays(CELL, [turned + turned.transpose(2, 1, 0, 3, 4)] * 4)
+
+
+def singlet():
+    a, b = rvb_arrays()
+    return tn.PEPS.from_arrays(CELL, [a, b, b, a])
+
+
+@pytest.mark.parametrize(
+    ("make", "asked"),
+    [
+        (singlet, request(0, (48,), (1, 2), sweeps=5)),
+        long_case(
+            lambda: tn.PEPS.from_arrays(CELL, aklt_arrays(CELL)), request(0, (64,), sweeps=8)
+        ),
+        (partial(generic, "chain", [1], 14), request(10**9, (200,), sweeps=10)),
+        long_case(partial(symmetric_state, 5), request(10**9, (48,), distance=3, sweeps=5)),
+        long_case(partial(symmetric_state, 2), request(0, (128,), sweeps=14)),  # Krylov's basis
+        long_case(partial(generic, "square", [3, 3], 3), request(0, (24,), sweeps=12)),
+        long_case(partial(generic, "kagome", [1, 1], 2), request(0, (24,), sweeps=6)),
+    ],
+)
+def test_the_forecast_is_close_for_every_kind_of_state(make, asked):
+    state = make()
+    predicted = ctmrg.cost(ctmrg.shape_with_symmetries(state), asked).peak_bytes
+    peak = max(peaks_with_and_without_the_kernel(lambda: answers(state, asked)))
+    assert peak <= predicted <= 1.5 * peak + FIXED_ALLOWANCE
+
+
+def test_a_budget_stays_the_same_within_its_own_peak():
+    shape = StateShape.uniform("peps", CELL, 8, 2, np.dtype(float))
+    roomy, tight = (plan_budget(shape, request(m, (64,), (1, 2)), 64) for m in (10**10, 4 * 10**8))
+    assert (roomy.corner_kind, tight.corner_kind) == (FormedCorner, SlicedCorner)
+    assert tight.cost.peak_bytes <= 4 * 10**8
+    for budget in (roomy, tight):
+        assert plan_budget(shape, request(budget.cost.peak_bytes, (64,), (1, 2)), 64) == budget
+
+
+def test_sizes_beyond_any_memory_are_forecast():
+    shape = StateShape.uniform("peps", CELL, 10**5, 17, np.dtype(complex))
+    assert ctmrg.cost(shape, request(10**9, (2 * 10**10,), (1, 2))).peak_bytes > 10**32
 
 
 @pytest.mark.parametrize("symmetric", [long_case(False), True])

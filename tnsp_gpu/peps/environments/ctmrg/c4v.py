@@ -16,17 +16,16 @@ from tnsp_gpu.peps.environments.ctmrg.projectors import (
     subspace_width,
     with_fresh_spares,
 )
+from tnsp_gpu.peps.environments.ctmrg.unit_cell import ORIGIN
 from tnsp_gpu.peps.environments.double_layer import CUT_LEGS
 from tnsp_gpu.tensor import Tensor, contract, diagonal, eigh, normalise, qr, resized, svd
-
-_ORIGIN = (0, 0)
 
 
 def move(environment: Environment, chi: int, may_grow: bool = True) -> Environment:
     """As the general `move`."""
     projector, closed, most = make_projector(environment, chi), None, chi
     if environment.cell.is_singlet:
-        most = chi if may_grow else min(chi, environment.corner(0, _ORIGIN).dim("out"))
+        most = chi if may_grow else min(chi, environment.corner(0, ORIGIN).dim("out"))
         projector, closed, most = _converged(environment, projector, most)
     corner, edge = absorb(environment, projector, closed)
     del projector, closed
@@ -36,7 +35,7 @@ def move(environment: Environment, chi: int, may_grow: bool = True) -> Environme
     values = keep_values(spectrum, most)
     edge = contract(contract(edge, basis), basis.rename({"free": "chi", "in": "out"}))
     edge = resized(edge + edge.rename({"in": "out", "out": "in"}), {"in": values.size})
-    sides = [(side, _ORIGIN) for side in range(4)]
+    sides = [(side, ORIGIN) for side in range(4)]
     return replace(
         environment,
         corners=dict.fromkeys(sides, diagonal(normalise(values)[0], ("in", "out"))),
@@ -50,15 +49,15 @@ def move(environment: Environment, chi: int, may_grow: bool = True) -> Environme
 
 def make_projector(environment: Environment, chi: int) -> Tensor:
     """An isometry whose span holds the edge with its corner, and some spare columns."""
-    start = environment.subspaces.get((0, _ORIGIN))
+    start = environment.subspaces.get((0, ORIGIN))
     if start is None:
-        start = environment.edge_with_corner(0, _ORIGIN)
+        start = environment.edge_with_corner(0, ORIGIN)
     sizes, width = {leg: start.dim(leg) for leg in CUT_LEGS}, subspace_width(chi)
     projector = orthonormal_vectors(start, sizes, width, start)
     if projector.dim("free") <= start.dim("free"):
         return projector
     # χ is growing. The new columns are random, and one application of the corner aims them.
-    layer, cap = environment.layer(0, _ORIGIN), environment.edge_with_corner(0, _ORIGIN)
+    layer, cap = environment.layer(0, ORIGIN), environment.edge_with_corner(0, ORIGIN)
     return orthonormal_vectors(layer.turned(projector, cap), sizes, width, start)
 
 
@@ -70,9 +69,9 @@ def absorb(
     `closed` is the enlarged corner times the projector. It follows from the new edge if the
     projector's span holds the old edge with its corner.
     """
-    edge = environment.layer(0, _ORIGIN).turned(projector, projector)
+    edge = environment.layer(0, ORIGIN).turned(projector, projector)
     if closed is None:
-        old = environment.edge_with_corner(0, _ORIGIN).rename({"free": "end"})
+        old = environment.edge_with_corner(0, ORIGIN).rename({"free": "end"})
         inside = contract(projector.rename({"free": "k"}), old)
         closed = contract(edge.rename({"chi": "k"}), inside).rename({"end": "chi"})
     corner = contract(closed, projector.rename({"free": "row"}))
@@ -85,7 +84,7 @@ def _converged(environment: Environment, projector: Tensor, chi: int) -> tuple[T
     The count comes from singular values. A multiplet of both signs that the subspace holds in part
     gives eigenvalues anywhere between them, which would feign a gap.
     """
-    layer, cap = environment.layer(0, _ORIGIN), environment.edge_with_corner(0, _ORIGIN)
+    layer, cap = environment.layer(0, ORIGIN), environment.edge_with_corner(0, ORIGIN)
     last, before = cap.dim("chi"), None
     following = with_fresh_spares(projector, last) if last < chi else projector
     for _ in range(MOST_STEPS):

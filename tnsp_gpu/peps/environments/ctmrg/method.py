@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from tnsp_gpu.networks import Cost, Snapshot
-from tnsp_gpu.peps.environments.ctmrg.budget import plan_budget
 from tnsp_gpu.peps.environments.ctmrg.density_matrices import Readout, can_read
 from tnsp_gpu.peps.environments.ctmrg.environment import Environment
 from tnsp_gpu.peps.environments.ctmrg.fixed_point import Iteration
+from tnsp_gpu.peps.environments.ctmrg.forecast import plan_budget
 from tnsp_gpu.peps.environments.ctmrg.transfer_matrix import correlation_length
 from tnsp_gpu.peps.environments.ctmrg.unit_cell import DOWN, RIGHT, UnitCell
 from tnsp_gpu.peps.environments.grid import Grid

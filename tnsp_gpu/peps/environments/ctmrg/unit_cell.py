@@ -12,6 +12,7 @@ from tnsp_gpu.tensor.dtypes import DTypeLike
 
 LEFT, UP, RIGHT, DOWN = range(4)
 """Sides are numbered clockwise, modulo 4."""
+ORIGIN = (0, 0)
 
 _STEPS = ((0, -1), (-1, 0), (0, 1), (1, 0))
 _EQUAL = 1e-11
