@@ -32,6 +32,7 @@ from tnsp_gpu.backend.tracing.arrays import Buffer, ShapeArray, Usage, c_strides
 
 _COPIED_WHOLE, _COPIED_SHARE = 1 << 21, 4  # the host permutes a larger operand a part at a time
 _FEW_ROWS, _FEW_PRODUCTS = 512, 4_000_000  # but makes no part with less than these
+_FEW_SUMS = 64  # a smaller result is not worth packing an operand for
 # For each decomposition of a matrix whose shorter side is r: its products, in units of r times
 # the elements, and its workspace, in copies of the matrix and in squares of r.
 _DECOMPOSITIONS = {
@@ -84,14 +85,16 @@ def generated(backend: Backend, shape: Shape, dtype: DType, make: Callable[[], A
 
 def each_alike(backend: Backend, pieces: Sequence[Piece]) -> Iterator[Piece]:
     """Pieces of equal work. A trace takes the last two, and counts the others' arithmetic."""
-    if backend is not SHAPES or len(pieces) <= 2:
+    if backend is not SHAPES or not pieces[2:]:
         yield from pieces
         return
     usage = _trace.get().usage
     yield pieces[-2]
     before = usage.flops
     yield pieces[-1]
-    usage.flops += (usage.flops - before) * (len(pieces) - 2)
+    # `len` fails on a range beyond 64 bits.
+    others = pieces.index(pieces[-2]) if isinstance(pieces, range) else len(pieces) - 2
+    usage.flops += (usage.flops - before) * others
 
 
 def _new(shape: Shape, dtype: DType, value: Any = 1.0) -> ShapeArray:
@@ -225,6 +228,11 @@ class ShapeBackend:
         parts = 1 if prod(sizes.values()) < _FEW_PRODUCTS else max(rows // _FEW_ROWS, 1)
         if permuted // parts > in_parts and plan_gemm(spec).left.copied:
             in_parts = permuted // parts
+        is_gram = (small.shape, small.strides) == (large.shape, large.strides)
+        if is_gram and prod(shape) < _FEW_SUMS:  # of a tensor with its adjoint, left to BLAS
+            plan = plan_gemm(spec)
+            if not (plan.left.copied or plan.right.copied or plan.summed_axes):
+                packed = permuted = in_parts = 0
 
         if (small.shape, small.strides) == (large.shape, large.strides):  # as in a Gram matrix
             plan = plan_gemm(spec)
