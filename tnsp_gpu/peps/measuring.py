@@ -1,9 +1,9 @@
 """Measuring a state: choosing a method of contraction, and reading off its results."""
 
-from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from math import isqrt, sqrt
 from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, TooLargeError
@@ -30,6 +30,7 @@ DEFAULT_TOLERANCE = 1e-8
 _AFFORDABLE_FLOPS = 5e11  # "auto" contracts exactly up to here, or further if nothing else suits
 _PATIENT_FLOPS = 5e13
 _BALANCED_IF_SKEWED = ("exact", "boundary_mps")  # the others always balance the bonds
+_SECANT_STEPS = 8  # in the search for the largest χ, which then goes on by bisection
 _ROUNDING = 1e-7  # how far below 0 an eigenvalue of an exact density matrix may lie
 
 
@@ -102,46 +103,46 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
     converted = (1 + (shape.dtype != double.dtype)) * double.state_bytes
     request = replace(request, memory=max(request.memory - converted, 0))
     balancing_bytes = balancing_cost(double).peak_bytes
-    plans = [_planned(double, name, request, balancing_bytes) for name in suitable]
+    planned = cache(partial(_planned, double, request, balancing_bytes))
     if contraction == "auto":
-        plans = _worth_trying(plans, request)
-    fitting = [plan for plan in plans if plan.cost.peak_bytes <= request.memory]
-    if contraction == "auto" and shape.sector is not None:
-        fitting = [plan for plan in fitting if plan.cost.flops <= _AFFORDABLE_FLOPS]
-        if not fitting:
-            raise ValueError(
-                "the state is projected on one total Sz, and is too large to "
-                "contract exactly in reasonable time and memory; use contraction 'monte_carlo'"
-            )
-    if not fitting:
-        smallest = min(plans, key=lambda p: (p.contraction not in WITH_CHI, p.cost.peak_bytes))
+        suitable = _worth_trying(suitable, planned, request)
+    plans = map(planned, suitable)
+    chosen = next((plan for plan in plans if plan.cost.peak_bytes <= request.memory), None)
+    is_affordable = chosen is not None and chosen.cost.flops <= _AFFORDABLE_FLOPS
+    if contraction == "auto" and shape.sector is not None and not is_affordable:
+        raise ValueError(
+            "the state is projected on one total Sz, and is too large to "
+            "contract exactly in reasonable time and memory; use contraction 'monte_carlo'"
+        )
+    if chosen is None:
+        smallest = min(
+            map(planned, suitable), key=lambda p: (p.contraction not in WITH_CHI, p.cost.peak_bytes)
+        )
         raise TooLargeError(
             _described(smallest),
             smallest.cost.peak_bytes + converted,
             _advice(double, smallest),
         )
-    contraction, request, (flops, peak) = fitting[0]
+    contraction, request, (flops, peak) = chosen
     # A state may turn out smaller than planned. Its method must not then spend the difference.
     return MeasurementPlan(
         contraction, replace(request, memory=peak), Cost(flops, peak + converted)
     )
 
 
-def _worth_trying(plans: list[MeasurementPlan], request: Request) -> list[MeasurementPlan]:
-    """What "auto" chooses among, best first."""
-    by_name = {plan.contraction: plan for plan in plans}
-    controlled = [name for name in WITH_CHI if name in by_name]
-    if controlled:
-        # An estimate is no substitute where a method with a χ only lacks memory.
-        by_name.pop("local", None)
-    if "exact" in by_name:
-        others = [name for name in by_name if name != "exact"]
-        has_choice = any(by_name[name].cost.peak_bytes <= request.memory for name in others)
-        patience = _AFFORDABLE_FLOPS if controlled else _PATIENT_FLOPS
-        wants_convergence = controlled and len(request.chis) > 1
-        if wants_convergence or (has_choice and by_name["exact"].cost.flops > patience):
-            del by_name["exact"]
-    return list(by_name.values())
+def _worth_trying(
+    suitable: list[str], planned: Callable[[str], MeasurementPlan], request: Request
+) -> list[str]:
+    """What "auto" chooses among, best first. A method is planned only if the choice turns on it."""
+    controlled = [name for name in suitable if name in WITH_CHI]
+    # An estimate is no substitute where a method with a χ only lacks memory.
+    others = controlled or [name for name in suitable if name != "exact"]
+    if "exact" not in suitable or (controlled and len(request.chis) > 1):
+        return others
+    is_slow = planned("exact").cost.flops > (_AFFORDABLE_FLOPS if controlled else _PATIENT_FLOPS)
+    if is_slow and any(planned(name).cost.peak_bytes <= request.memory for name in others):
+        return others
+    return ["exact", *others]
 
 
 def why_unsupported(shape: StateShape, contraction: str, request: Request) -> str | None:
@@ -176,27 +177,52 @@ def default_chi(bond_dim: int) -> int:
 
 
 def _planned(
-    shape: StateShape, contraction: str, request: Request, balancing_bytes: int
+    shape: StateShape, request: Request, balancing_bytes: int, contraction: str
 ) -> MeasurementPlan:
     if contraction not in WITH_CHI:
         request = replace(request, chis=())
     elif not request.chis:
         preferred = replace(request, chis=(default_chi(shape.bond_dim),))
-        largest = _largest_chi(shape, contraction, preferred)
-        request = replace(request, chis=(max(largest, shape.bond_dim**2 // 2, 1),))
+        least = max(shape.bond_dim**2 // 2, 1)
+        request = replace(
+            request, chis=(_largest_chi(shape, contraction, preferred, least) or least,)
+        )
     flops, peak = METHODS[contraction].cost(shape, request)
     return MeasurementPlan(contraction, request, Cost(flops, max(peak, balancing_bytes)))
 
 
-def _largest_chi(shape: StateShape, contraction: str, request: Request) -> int:
-    """The largest χ, up to the one requested, that fits in memory; 0 if none does."""
+def _largest_chi(shape: StateShape, contraction: str, request: Request, least: int = 1) -> int:
+    """The largest χ, from `least` to the one requested, that fits in memory; 0 if none does.
 
-    def exceeds(chi: int) -> bool:
-        trial = replace(request, chis=(chi,))
-        return METHODS[contraction].cost(shape, trial).peak_bytes > request.memory
+    Each trial is a trace. Memory grows about as χ², so secants through its root need few of them.
+    """
 
-    most = max(request.chis)
-    return bisect_left(range(1, most + 1), True, key=exceeds) if exceeds(most) else most
+    def peak(chi: int, memory: int = 0) -> int:
+        """With no memory to spare, a method forecasts the least that it can do with."""
+        trial = replace(request, chis=(chi,), memory=memory)
+        return METHODS[contraction].cost(shape, trial).peak_bytes
+
+    low, high, limit = least, max(request.chis), request.memory
+    if peak(high, limit) <= limit:
+        return high
+    if (floor := peak(low)) > limit:
+        return 0
+
+    def excess(needed: int) -> float:
+        return isqrt(max(needed - floor, 0)) - sqrt(limit - floor)
+
+    trials = [(low, excess(floor)), (high, excess(peak(high)))]
+    while high - low > 1:
+        (a, at_a), (b, at_b) = trials[-2:]
+        chi = isqrt(low * high)
+        if at_a != at_b and len(trials) < 2 + _SECANT_STEPS:
+            secant = int(a - at_a * (b - a) / (at_b - at_a))
+            chi = secant if low <= secant <= high else chi
+        chi = min(max(chi, low + 1), high - 1)
+        needed = peak(chi)
+        low, high = (chi, high) if needed <= limit else (low, chi)
+        trials.append((chi, excess(needed)))
+    return low
 
 
 def _described(plan: MeasurementPlan) -> str:

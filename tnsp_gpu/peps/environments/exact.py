@@ -4,29 +4,29 @@ A lattice of few sites is contracted into its wave function, of size d^sites. A 
 any length is swept site by site, with ket and bra together, at a cost of D^(2 × width).
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from math import prod
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-from numpy.typing import NDArray
-
+from tnsp_gpu.backend import DType
+from tnsp_gpu.backend.tracing import Usage
 from tnsp_gpu.networks import Cost, Snapshot
-from tnsp_gpu.peps.environments.grid import unit_norm
+from tnsp_gpu.networks.forecast import traced
 from tnsp_gpu.peps.environments.request import Contracted, Request
 from tnsp_gpu.peps.environments.sz_projection import counter_ranges, counting_kets, projected
 from tnsp_gpu.peps.pess import PESS
 from tnsp_gpu.peps.shape import StateShape, answer_bytes
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.tensor import Tensor, contract, contraction_cost, ones
+from tnsp_gpu.tensor import Tensor, contract, contraction_cost, normalise, ones
 
 _MAX_WAVE_FUNCTION = 2**36
 _MODEST_BYTES = 2**26
 _NOT_WORTH_PLANNING = 2**35  # bytes; finding an order of contraction would only delay the refusal
 
 Groups = set[tuple[int, ...]]
-Reduced = Iterator[tuple[tuple[int, ...], NDArray[Any]]]
+Reduced = Iterator[tuple[tuple[int, ...], Tensor]]
 
 
 class _Plan(NamedTuple):
@@ -44,7 +44,7 @@ def why_unsupported(lattice: Lattice, request: Request) -> str | None:
 def cost(shape: StateShape, request: Request) -> Cost:
     groups = _groups(shape.lattice, request)
     held = _held_bytes(shape, groups)
-    flops, peak = _plan(shape, groups, request.memory - held).cost
+    flops, peak = _plan(shape, groups, request.memory - held, request.device).cost
     return Cost(flops, peak + held)
 
 
@@ -54,10 +54,10 @@ def contractions(
     lattice, shape = state.lattice, StateShape.of(state)
     groups = _groups(lattice, request)
     memory = request.memory - _held_bytes(shape, groups)
-    _, order, limit = _plan(shape, groups, memory)
-    kets = [tensor / tensor.norm() for tensor in state.tensors()]
+    _, order, limit = _plan(shape, groups, memory, request.device)
+    kets = [normalise(tensor)[0] for tensor in state.tensors()]
     if order is None:
-        found = dict(_from_wave_function(_wave_function(kets, limit, state.sector), groups))
+        found = dict(_from_wave_function(contract(*kets, memory_limit=limit), groups, state.sector))
     else:
         if state.sector is not None:
             kets = counting_kets(kets, order, state.sector)
@@ -80,20 +80,21 @@ def _held_bytes(shape: StateShape, groups: Groups) -> int:
     return kets + answer_bytes(len(groups), shape.phys_dim) + shape.object_bytes
 
 
-def _plan(shape: StateShape, groups: Groups, memory: int) -> _Plan:
+def _plan(shape: StateShape, groups: Groups, memory: int, device: str) -> _Plan:
     lattice = shape.lattice
-    by_rows = range(lattice.site_count)
-    by_columns = sorted(by_rows, key=lambda site: lattice.position(site)[1])
-    plans = [_Plan(_sweep_cost(shape, groups, order), order) for order in (by_rows, by_columns)]
+    by_rows = tuple(range(lattice.site_count))
+    by_columns = tuple(sorted(by_rows, key=lambda site: lattice.position(site)[1]))
+    orders = dict.fromkeys((by_rows, by_columns))
+    plans = [_Plan(_sweep_cost(shape, groups, order, device), order) for order in orders]
     if lattice.site_count <= 64 and shape.phys_dim**lattice.site_count <= _MAX_WAVE_FUNCTION:
-        plans.append(_wave_function_plan(shape, groups, memory))
+        plans.append(_wave_function_plan(shape, groups, memory, device))
     fitting = [plan for plan in plans if plan.cost.peak_bytes <= memory]
     if fitting:
         return min(fitting, key=lambda plan: plan.cost.flops)
     return min(plans, key=lambda plan: plan.cost.peak_bytes)
 
 
-def _wave_function_plan(shape: StateShape, groups: Groups, memory: int) -> _Plan:
+def _wave_function_plan(shape: StateShape, groups: Groups, memory: int, device: str) -> _Plan:
     lattice = shape.lattice
     operands = [
         {f"bond.{end.bond}": shape.bond_sizes[end.bond] for end in ends}
@@ -103,8 +104,13 @@ def _wave_function_plan(shape: StateShape, groups: Groups, memory: int) -> _Plan
     size = shape.phys_dim**lattice.site_count
     # Each density matrix permutes the wave function, which takes as long as many operations.
     flops = len(groups) * size * 100 * shape.flops_per_product
-    copies = 2 + (shape.is_complex or shape.sector is not None)
-    reading = Cost(flops, copies * size * shape.itemsize)
+    legs = {f"phys.{site}": shape.phys_dim for site in range(lattice.site_count)}
+
+    def read(device: str, _: Usage) -> None:
+        one = {max(groups, key=lambda sites: (len(sites), sites))}
+        list(_from_wave_function(ones(legs, dtype=shape.dtype, device=device), one, shape.sector))
+
+    reading = Cost(flops, traced(read, device).peak_bytes)
     if len(operands) == 1 or reading.peak_bytes > max(memory, _NOT_WORTH_PLANNING):
         return _Plan(reading, None, reading.peak_bytes)
 
@@ -121,73 +127,107 @@ def _wave_function_plan(shape: StateShape, groups: Groups, memory: int) -> _Plan
     return _Plan(Cost(reading.flops + network.flops, peak), None, limit)
 
 
-def _wave_function(kets: list[Tensor], limit: int | None, sector: float | None) -> Tensor:
-    psi = contract(*kets, memory_limit=limit)
+def _from_wave_function(psi: Tensor, groups: Groups, sector: float | None) -> Reduced:
     if sector is not None:
         psi = projected(psi, sector)
-    return unit_norm(psi)
-
-
-def _from_wave_function(psi: Tensor, groups: Groups) -> Reduced:
+    psi = normalise(psi)[0]
     for sites in groups:
         legs = [f"phys.{site}" for site in sites]
         others = [name for name in psi.names if name and name not in legs]
         ket = psi.permute(*legs, *others).contiguous()
-        yield sites, contract(ket, ket.conj().rename({leg: leg + "*" for leg in legs})).numpy()
+        yield sites, contract(ket, ket.adjoint().rename({leg: leg + "*" for leg in legs}))
         del ket
 
 
-def _sweep_cost(shape: StateShape, groups: Groups, order: Sequence[int]) -> Cost:
+def _sweep_cost(shape: StateShape, groups: Groups, order: Sequence[int], device: str) -> Cost:
+    """The step past the hardest site is traced, and the others are scaled from their sizes."""
     d, reach = shape.phys_dim, _reach(groups, order)
-    frontier, stored, largest, products = 1, 0, 0, 0
-    carried: list[int] = []
-    done: set[int] = set()
     counters = [1] * (len(order) + 1)
     if shape.sector is not None:
         counters = [len(each) for each in counter_ranges(len(order), d, shape.sector)]
-    for place, site in enumerate(order):
-        ends = shape.lattice.ends[site]
-        closed = prod(shape.bond_sizes[end.bond] for end in ends if end.neighbour in done)
-        opened = prod(shape.bond_sizes[end.bond] for end in ends if end.neighbour not in done)
+    steps: Counter[_Step] = Counter()  # with how many open sites take each
+    frontier, stored = 1, 0
+    carried: list[int] = []
+    done: set[int] = set()
+    for n, site in enumerate(order):
+        closed, opened = counters[n : n + 2]
+        for end in shape.lattice.ends[site]:
+            if end.neighbour in done:
+                closed *= shape.bond_sizes[end.bond]
+            else:
+                opened *= shape.bond_sizes[end.bond]
         done.add(site)
+        carried = [last for last in carried if last >= n]
+        step = _Step(frontier // closed, closed, opened, max(carried, default=n) > n)
+        carried.append(reach[n])
+        steps[step] += len(carried)
+        frontier = step.bypassing * opened
+        stored += frontier**2
         if shape.sector is not None:
-            closed, opened = closed * counters[place], opened * counters[place + 1]
-            stored += 2 * closed * opened * d  # the ket with its counters, and a bra
-        before, frontier = frontier, frontier // closed**2 * opened**2
-        half_way = before // closed * opened * d
-        carried = [last for last in carried if last >= place] + [reach[site]]
-        products += (2 + 2 * d * d * len(carried)) * half_way * (closed + opened)
-        # A block with an open site takes in a ket, then a bra, and is then normalised.
-        working = before + max(before + half_way, 2 * half_way + frontier, 2 * frontier)
-        largest = max(largest, d * d * working + before + half_way)
-        stored += frontier
+            stored += closed * opened * d  # the ket with its counters
         if stored.bit_length() > 100:
             break  # hopeless, and the numbers only get longer
-    return Cost(products * shape.flops_per_product, (stored + largest) * shape.itemsize)
+    hardest = max(steps, key=lambda step: step.elements(d))
+    flops, peak = _traced_step(hardest, d, shape.dtype, device)
+    work = sum(count * step.work for step, count in steps.items())
+    return Cost(flops * work // (2 * hardest.work), peak + stored * shape.itemsize)
 
 
-def _reach(groups: Groups, order: Sequence[int]) -> dict[int, int]:
-    """For each site, the last place in the sweep at which it has a partner."""
-    places = {site: place for place, site in enumerate(order)}
-    reach = dict(places)
+class _Step(NamedTuple):
+    """The bonds that a sweep has cut, fused: those that avoid a site, end at it and start at it."""
+
+    bypassing: int
+    closed: int
+    opened: int
+    is_crossed: bool
+    """Whether an open site is carried past this one."""
+
+    @property
+    def work(self) -> int:
+        return self.bypassing**2 * self.closed * self.opened * (self.closed + self.opened)
+
+    def elements(self, phys_dim: int) -> int:
+        """About those of the environment before, between and after the ket and the bra."""
+        between = self.closed * self.opened * phys_dim * (1 + self.is_crossed)
+        return self.bypassing**2 * (self.closed**2 + between + self.opened**2)
+
+
+@lru_cache(maxsize=64)
+def _traced_step(step: _Step, phys_dim: int, dtype: DType, device: str) -> Cost:
+    """A sweep over three sites: one for all before the site, itself, and one for all after it."""
+    a, b, c = {"a": step.bypassing}, {"b": step.closed}, {"c": step.opened}
+    groups: Groups = {(0, 1), (1, 2), (0, 1 + step.is_crossed)}
+
+    def work(device: str, _: Usage) -> None:
+        legs = (bonds | {f"phys.{n}": phys_dim} for n, bonds in enumerate((a | b, b | c, a | c)))
+        list(_swept([ones(sizes, dtype=dtype, device=device) for sizes in legs], groups, range(3)))
+
+    flops, peak = traced(work, device)
+    stored = step.bypassing**2 * (step.closed**2 + step.opened**2) * dtype.itemsize
+    return Cost(flops, peak - stored)
+
+
+def _reach(groups: Groups, order: Sequence[int]) -> list[int]:
+    """For each step of the sweep, the last step whose site is a partner of its own."""
+    steps, reach = {site: n for n, site in enumerate(order)}, list(range(len(order)))
     for sites in groups:
-        earliest = min(sites, key=places.__getitem__)
-        reach[earliest] = max(reach[earliest], *(places[site] for site in sites))
+        first, last = sorted((steps[sites[0]], steps[sites[-1]]))
+        reach[first] = max(reach[first], last)
     return reach
 
 
 def _swept(kets: list[Tensor], groups: Groups, order: Sequence[int]) -> Reduced:
     """Everything after each site is stored. A site is left open and carried to its partners."""
 
-    def bra(site: int, traced: bool) -> Tensor:
-        names = kets[site].names[: -1 if traced else None]
-        return kets[site].conj().rename({name: f"{name}*" for name in names})
+    def bra(site: int, is_traced: bool) -> Tensor:
+        names = kets[site].names[: -1 if is_traced else None]
+        return kets[site].adjoint().rename({name: f"{name}*" for name in names})
 
-    def absorbed(block: Tensor, site: int, traced: bool = True) -> Tensor:
-        return unit_norm(contract(contract(block, kets[site]), bra(site, traced)))
+    def absorbed(environment: Tensor, site: int, is_traced: bool = True) -> Tensor:
+        return normalise(contract(contract(environment, kets[site]), bra(site, is_traced)))[0]
 
-    def closed(block: Tensor, sites: tuple[int, ...]) -> NDArray[Any]:
-        return block.numpy([f"phys.{site}{star}" for star in ("", "*") for site in sites])
+    def closed(matrix: Tensor, sites: tuple[int, ...]) -> Tensor:
+        return matrix.permute([f"phys.{site}{star}" for star in ("", "*") for site in sites])
 
     before = ones((), dtype=kets[0].dtype, device=kets[0].device)
     after = [before]
@@ -199,16 +239,16 @@ def _swept(kets: list[Tensor], groups: Groups, order: Sequence[int]) -> Reduced:
     for sites in groups:
         pairs[frozenset(sites)].append(sites)
     reach = _reach(groups, order)
-    for place, site in enumerate(order):
-        carried = absorbed(before, site, traced=False)
-        yield (site,), closed(contract(carried, after[place]), (site,))
+    for step, site in enumerate(order):
+        carried = absorbed(before, site, is_traced=False)
+        yield (site,), closed(contract(carried, after[step]), (site,))
         before = carried.trace({f"phys.{site}": f"phys.{site}*"})
-        for later in range(place + 1, reach[site] + 1):
+        for later in range(step + 1, reach[step] + 1):
             other = order[later]
             if wanted := pairs.get(frozenset((site, other))):
-                rest = contract(after[later], bra(other, traced=False))
-                block = contract(contract(carried, kets[other]), rest)
-                yield from ((sites, closed(block, sites)) for sites in wanted)
+                rest = contract(after[later], bra(other, is_traced=False))
+                matrix = contract(contract(carried, kets[other]), rest)
+                yield from ((sites, closed(matrix, sites)) for sites in wanted)
                 del rest
-            if later < reach[site]:
+            if later < reach[step]:
                 carried = absorbed(carried, other)

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.peps.state import NetworkState
 from tnsp_gpu.physics import Lattice
-from tnsp_gpu.tensor import Tensor, contract, identity
+from tnsp_gpu.tensor import Tensor, contract, identity, normalise
 
 SIDES = ("left", "up", "right", "down")
 _SIDE_TOWARDS = {(0, -1): "left", (-1, 0): "up", (0, 1): "right", (1, 0): "down"}
@@ -57,9 +57,10 @@ class Grid(NamedTuple):
             for side in SIDES:
                 legs_out = [f"{bond}:{role}" for bond, role in sides[cell, side]]
                 tensor = tensor.fuse(legs_out, side) if legs_out else tensor.expand(side)
-            names_in_order = (*SIDES, *(f"phys.{n}" for n in range(lattice.sites_per_cell)))
-            array = tensor.permute(names_in_order).contiguous().data
-            return Tensor(array, names_in_order) / (tensor.norm() or 1)
+            tensor = tensor.permute(*SIDES, *(f"phys.{n}" for n in range(lattice.sites_per_cell)))
+            # The sides are never split. Without its name, a leg forgets what it was fused from.
+            tensor = tensor.rename(dict.fromkeys(SIDES)).rename(dict(enumerate(SIDES)))
+            return normalise(tensor.contiguous())[0]
 
         rows, columns = lattice.shape
         return cls(tuple(tuple(cell_tensor((r, c)) for c in range(columns)) for r in range(rows)))

@@ -44,9 +44,9 @@ def counting_kets(kets: Sequence[Tensor], order: Sequence[int], sector: float) -
     """The projected state as a network: one more bond runs through `order` and carries the sum."""
     d = kets[0].shape[-1]
     ranges, counting = counter_ranges(len(kets), d, sector), list(kets)
-    for place, site in enumerate(order):
-        ket, legs = kets[site], [f"count.{place}", f"count.{place + 1}"]
-        adds = np.subtract.outer(ranges[place + 1], ranges[place]).T[..., None] == np.arange(d)
+    for n, site in enumerate(order):
+        ket, legs = kets[site], [f"count.{n}", f"count.{n + 1}"]
+        adds = np.subtract.outer(ranges[n + 1], ranges[n]).T[..., None] == np.arange(d)
         adder = Tensor(1.0 * adds, (*legs, ket.names[-1]), dtype=ket.dtype, device=ket.device)
         ket = contract(adder, ket, output=(*legs, *ket.names))
         counting[site] = ket.squeeze([leg for leg in legs if ket.dim(leg) == 1])

@@ -81,7 +81,7 @@ def test_sites_that_no_pair_holds_are_measured(device, ranges, distance):
 
 
 @pytest.mark.parametrize(("kind", "size"), [("square", [5, 2]), ("honeycomb", [2, 3])])
-def test_slices_and_recomputation_change_nothing(device, kind, size):
+def test_pieces_and_recomputation_change_nothing(device, kind, size):
     lattice = Lattice(kind, size)
     state = PEPS.from_arrays(lattice, random_arrays(lattice, [2]), device=device)
     assert_exact(state, request_for((1, 2), distance=1, memory=0))
@@ -175,7 +175,7 @@ def test_only_open_lattices_are_accepted(device, lattice):
 
 
 @pytest.mark.parametrize("recompute", [False, True])
-def test_a_recurrence_is_replayed_backwards(recompute):
+def test_a_recurrence_is_run_backwards(recompute):
     for count in range(1, 30):
         values = backwards((), lambda value, n: (*value, n), count, recompute)
         assert list(values) == [tuple(range(n)) for n in reversed(range(count))]

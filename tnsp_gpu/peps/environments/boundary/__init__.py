@@ -4,7 +4,7 @@ Verstraete and Cirac, cond-mat/0407066. All rows above a strip are compressed in
 bond size χ, and so are all rows below it. The strip between them is contracted exactly.
 """
 
-from tnsp_gpu.peps.environments.boundary.budget import cost
+from tnsp_gpu.peps.environments.boundary.forecast import cost
 from tnsp_gpu.peps.environments.boundary.rows import contractions
 from tnsp_gpu.peps.environments.request import Request
 from tnsp_gpu.physics import Lattice

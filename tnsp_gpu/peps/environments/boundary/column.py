@@ -28,15 +28,10 @@ _UP = SIDES.index("up")
 Opened = Mapping[tuple[int, str], str]
 
 
-class _Layer(DoubleLayer):
-    def width(self, environment: Tensor) -> int:
-        return self.piece_bytes or 1
-
-
 class Column(NamedTuple):
     above: Tensor
     cells: Sequence[Tensor]
-    width: int
+    piece_bytes: int | None
 
     def mirrored(self) -> Self:
         cells = [mirrored(cell) for cell in self.cells]
@@ -50,7 +45,7 @@ class Column(NamedTuple):
     def layer(self, opened: Opened | None = None) -> DoubleLayer:
         """Made when it is needed, since it holds a copy of each complex cell."""
         edge = self.above.rename({"left": "in", "right": "out"})
-        return _Layer.along(_UP, edge, self.cells, self.width, opened=opened)
+        return DoubleLayer.along(_UP, edge, self.cells, self.piece_bytes, opened=opened)
 
     def grown(self, environment: Tensor, below: Tensor, opened: Opened | None = None) -> Tensor:
         """The environment with this column in it, of norm 1."""

@@ -4,13 +4,13 @@ A sweep builds the new boundary one isometry at a time. The tensor of each colum
 boundary and the row, seen through the isometries so far and through a guide on the other side:
 
     ┌───┐───●───┌───┐
-    │   │═══◉═══│   │       block, column and guide
+    │   │═══◉═══│   │       environment, column and guide
     │   │   ║   │   │
     └───┘─     ─└───┘       the QR of this gives the new tensor
 
 The first sweep is guided by a random matrix, which makes it a randomised zip-up, and by the
-boundary of a smaller χ if there is one. The second runs the other way, guided by the blocks of the
-first, which makes it the variational fit.
+boundary of a smaller χ if there is one. The second runs the other way, guided by the environments
+of the first, which makes it the variational fit.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,11 +18,9 @@ from itertools import accumulate
 
 from tnsp_gpu.peps.environments.boundary.column import AS_OPPOSITE, Column, mirrored, unit
 from tnsp_gpu.peps.environments.double_layer import capped, closed
-from tnsp_gpu.tensor import Tensor, concatenate, normalise, qr, random, resized
+from tnsp_gpu.tensor import Tensor, normalise, qr, random, resized
 
 Boundary = Sequence[Tensor]
-
-SWEEPS = 2
 
 
 def empty_boundary(row: Sequence[Tensor]) -> Boundary:
@@ -30,19 +28,25 @@ def empty_boundary(row: Sequence[Tensor]) -> Boundary:
 
 
 def absorbed(
-    boundary: Boundary, row: Sequence[Tensor], chi: int, width: int, start: Boundary = ()
+    boundary: Boundary,
+    row: Sequence[Tensor],
+    chi: int,
+    piece_bytes: int | None,
+    start: Boundary = (),
 ) -> Boundary:
     """The boundary of norm 1 below `row`, from the one above it. `start` is it at a smaller χ."""
-    columns = [Column(above, (cell,), width) for above, cell in zip(boundary, row, strict=True)]
+    columns = [
+        Column(above, (cell,), piece_bytes) for above, cell in zip(boundary, row, strict=True)
+    ]
     guides = _random_guides(columns, chi)
     if start:
-        guides = map(_widened, _drained(_blocks_from_the_right(columns, start)), guides)
-    blocks = _sweep(columns, guides)[1]
-    tensors = _sweep([column.mirrored() for column in reversed(columns)], _drained(blocks))[0]
+        guides = map(_widened, _drained(_environments_from_the_right(columns, start)), guides)
+    environments = _sweep(columns, guides)[1]
+    tensors = _sweep([column.mirrored() for column in reversed(columns)], _drained(environments))[0]
     return [mirrored(tensor) for tensor in reversed(tensors)]
 
 
-def bond_sizes(uncompressed: Sequence[int], downward: Sequence[int], chi: int) -> list[int]:
+def _bond_sizes(uncompressed: Sequence[int], downward: Sequence[int], chi: int) -> list[int]:
     """The bond after each column: χ, unless the row cannot have that rank there."""
 
     def capacities(sizes: Iterable[int]) -> list[int]:
@@ -55,41 +59,47 @@ def bond_sizes(uncompressed: Sequence[int], downward: Sequence[int], chi: int) -
 def _sweep(
     columns: Sequence[Column], guides: Iterable[Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """The new tensors, and the block before each of them."""
-    tensors, blocks = [], [columns[0].end()]
+    """The new tensors, and the environment before each of them."""
+    tensors, environments = [], [columns[0].end()]
     for column, guide in zip(columns, guides, strict=True):
-        tensor, block = _fitted(column, blocks[-1], guide.rename({"free": "guide"}))
+        tensor, environment = _fitted(column, environments[-1], guide.rename({"free": "guide"}))
         tensors.append(tensor)
-        blocks.append(block)
-    return tensors, blocks[:-1]
+        environments.append(environment)
+    return tensors, environments[:-1]
 
 
-def _blocks_from_the_right(columns: Sequence[Column], below: Boundary) -> list[Tensor]:
-    blocks = [columns[0].end()]
+def _environments_from_the_right(columns: Sequence[Column], below: Boundary) -> list[Tensor]:
+    environments = [columns[0].end()]
     for column, tensor in zip(columns[:0:-1], below[:0:-1], strict=True):
-        blocks.append(column.mirrored().grown(blocks[-1], mirrored(tensor).adjoint()))
-    return blocks
+        environments.append(column.mirrored().grown(environments[-1], mirrored(tensor).adjoint()))
+    return environments
 
 
-def _widened(block: Tensor, noise: Tensor) -> Tensor:
-    return concatenate([block, noise.select({"free": slice(block.dim("free"), None)})], "free")
+def _widened(guide: Tensor, noise: Tensor) -> Tensor:
+    """`guide`, and then the noise in the values of "free" that it lacks."""
+    whole, known = {"free": noise.dim("free")}, {"free": guide.dim("free")}
+    return noise - resized(resized(noise, known), whole) + resized(guide, whole)
 
 
-def _fitted(column: Column, block: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
+def _fitted(column: Column, environment: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
     layer = column.layer()
     # The pieces are needed twice. If there are several, that is because they do not fit together.
-    kept = list(layer.in_pieces(block)) if block.dim("free") <= layer.width(block) else None
-    centre = capped(kept or layer.in_pieces(block), guide)
+    kept = (
+        list(layer.in_pieces(environment))
+        if environment.dim("free") <= layer.width(environment)
+        else None
+    )
+    centre = capped(kept or layer.in_pieces(environment), guide)
     isometry = qr(centre, ("free", "inner", "inner*"), bond="end")[0]
     del centre
-    grown = closed(kept or layer.in_pieces(block), isometry.adjoint())
+    grown = closed(kept or layer.in_pieces(environment), isometry.adjoint())
     return isometry.rename({new: old for old, new in AS_OPPOSITE.items()}), normalise(grown)[0]
 
 
 def _random_guides(columns: Sequence[Column], chi: int) -> Iterator[Tensor]:
     tops = [column.above.dim("right") for column in columns]
     sides = [column.cells[0].dim("right") for column in columns]
-    bonds = bond_sizes(
+    bonds = _bond_sizes(
         [top * side**2 for top, side in zip(tops, sides, strict=True)],
         [column.cells[0].dim("down") for column in columns],
         chi,
@@ -101,7 +111,7 @@ def _random_guides(columns: Sequence[Column], chi: int) -> Iterator[Tensor]:
         yield resized(noise, dict(zip(largest, (bond, side, side, top), strict=True)))
 
 
-def _drained(blocks: list[Tensor]) -> Iterator[Tensor]:
+def _drained(environments: list[Tensor]) -> Iterator[Tensor]:
     """Last first, each freed as its successor is made."""
-    while blocks:
-        yield blocks.pop()
+    while environments:
+        yield environments.pop()

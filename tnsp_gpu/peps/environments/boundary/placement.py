@@ -5,19 +5,22 @@ need one row, and second neighbours at most two, each of which multiplies the wo
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from typing import NamedTuple
 
 from tnsp_gpu.physics import Bond, Lattice
 
 
-class Place(NamedTuple):
+class StripSite(NamedTuple):
     """A site within a strip."""
 
     column: int
     row: int
     sublattice: int
     site: int
+
+    def opened_as(self, name: str) -> dict[tuple[int, str], str]:
+        return {(self.row, f"phys.{self.sublattice}"): name}
 
 
 class Strip(NamedTuple):
@@ -26,29 +29,35 @@ class Strip(NamedTuple):
     height: int
 
 
-Pairs = set[tuple[Place, Place]]
+Pairs = Set[tuple[StripSite, StripSite]]
 """The first of each lies in an earlier column than the second."""
 
 
 def strips_of(lattice: Lattice, pairs: Iterable[Bond]) -> dict[Strip, Pairs]:
     """The pairs that join two cells, by the strip that holds them."""
-    strips: dict[Strip, Pairs] = defaultdict(set)
+    strips: dict[Strip, set[tuple[StripSite, StripSite]]] = defaultdict(set)
     for pair in pairs:
         if pair.shift == (0, 0):
             continue
         down, across = map(abs, pair.shift)
         transposed = down > across
-        places = []
+        ends = []
         for site in pair.sites:
             row, column, sublattice = lattice.position(site)
             row, column = (column, row) if transposed else (row, column)
-            places.append(Place(column, row, sublattice, site))
-        top, last = sorted(place.row for place in places)
-        first, second = sorted(place._replace(row=place.row - top) for place in places)
+            ends.append(StripSite(column, row, sublattice, site))
+        top, last = sorted(end.row for end in ends)
+        first, second = sorted(end._replace(row=end.row - top) for end in ends)
         strips[Strip(transposed, last, last - top + 1)].add((first, second))
     return dict(strips)
 
 
-def reaches(pairs: Pairs) -> dict[Place, int]:
-    """For each first site, the last column in which it has a partner."""
-    return {first: second.column for first, second in sorted(pairs)}
+def whole_cells(lattice: Lattice, strips: dict[Strip, Pairs]) -> dict[Strip, set[int]]:
+    """The columns of the cells that pairs between cells do not tell everything about."""
+    paired = {end.site for pairs in strips.values() for pair in pairs for end in pair}
+    cells: dict[Strip, set[int]] = defaultdict(set)
+    for site in range(0, lattice.site_count, lattice.sites_per_cell):
+        if lattice.sites_per_cell > 1 or site not in paired:
+            row, column, _ = lattice.position(site)
+            cells[Strip(transposed=False, last_row=row, height=1)].add(column)
+    return dict(cells)

@@ -5,7 +5,7 @@ from itertools import islice
 from typing import NamedTuple, Self
 
 from tnsp_gpu.networks import Snapshot
-from tnsp_gpu.peps.environments.boundary.density_matrices import Readings
+from tnsp_gpu.peps.environments.boundary.density_matrices import FoundMatrices
 from tnsp_gpu.peps.environments.boundary.fitting import Boundary
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor
@@ -18,12 +18,12 @@ Position = tuple[bool, bool, int]
 class BoundaryProgress(NamedTuple):
     cells: Rows
     """They are part of a snapshot, since another device might balance them to another gauge."""
-    readings: Readings
+    matrices: FoundMatrices
     starts: Mapping[Position, Boundary]
     """The latest boundary in each position, if the next χ is to start from it."""
     finished: int = 0
     """How many values of χ have been answered."""
-    descents: int = 0
+    orientation: int = 0
     """How many orientations of the lattice are done at this χ."""
     row: int = 0
     """The next to be measured."""
@@ -33,16 +33,16 @@ class BoundaryProgress(NamedTuple):
     """With the number of rows that each holds."""
 
     def snapshot(self) -> Snapshot:
-        readings = self.readings.snapshot()
+        matrices = self.matrices.snapshot()
         values = {
-            "place": [self.finished, self.descents, self.row],
+            "place": [self.finished, self.orientation, self.row],
             "depths": [depth for depth, _ in self.belows],
             "starts": [[*position, len(start)] for position, start in self.starts.items()],
         }
         grids = {"cells": self.cells, "aboves": self.aboves, "belows": [b for _, b in self.belows]}
         grids["starts"] = list(self.starts.values())
         tensors = {name: [t for row in rows for t in row] for name, rows in grids.items()}
-        return Snapshot({**values, **readings.values}, {**tensors, **readings.tensors})
+        return Snapshot({**values, **matrices.values}, {**tensors, **matrices.tensors})
 
     @classmethod
     def restored(cls, lattice: Lattice, snapshot: Snapshot) -> Self:
@@ -50,16 +50,16 @@ class BoundaryProgress(NamedTuple):
             tensors = snapshot.tensors.get(name, ())
             return [tensors[first : first + length] for first in range(0, len(tensors), length)]
 
-        finished, descents, row = snapshot.values["place"]
+        finished, orientation, row = snapshot.values["place"]
         depths = snapshot.values["depths"]
         length = len(snapshot.tensors["belows"]) // len(depths) if depths else 1
         stored = iter(snapshot.tensors.get("starts", ()))
         return cls(
             rows("cells", lattice.shape[1]),
-            Readings.restored(lattice, snapshot),
+            FoundMatrices.restored(lattice, snapshot),
             {(a, b, c): list(islice(stored, n)) for a, b, c, n in snapshot.values["starts"]},
             finished,
-            descents,
+            orientation,
             row,
             rows("aboves", length),
             list(zip(depths, rows("belows", length), strict=True)),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tnsp_gpu.peps.environments.boundary.column import AS_OPPOSITE, Column, mirrored
 from tnsp_gpu.peps.environments.boundary.fitting import Boundary
-from tnsp_gpu.peps.environments.boundary.placement import Pairs, Place, reaches
+from tnsp_gpu.peps.environments.boundary.placement import Pairs, StripSite
 from tnsp_gpu.peps.environments.boundary.recompute import backwards
 from tnsp_gpu.tensor import Tensor, contract
 
@@ -17,11 +17,11 @@ class _FromRight(NamedTuple):
     """What a column gets from the sweep to the left."""
 
     beyond: Tensor
-    opened: dict[Place, Tensor]
-    """Blocks that include the column, with one of its sites open."""
+    opened: dict[StripSite, Tensor]
+    """Environments that include the column, with one of its sites open."""
 
 
-def densities(
+def density_matrices(
     columns: Sequence[Column],
     below: Boundary,
     pairs: Pairs,
@@ -30,24 +30,23 @@ def densities(
 ) -> Iterator[tuple[int | tuple[int, int], Tensor]]:
     """Those of `pairs` under their two sites, and those of `cells` under their column.
 
-    A pair's first site is left open and carried along, until it meets the block from the right in
-    which the second is open. So memory does not depend on how far apart they are.
+    A pair's first site is left open and carried along, until it meets the environment from the
+    right in which the second is open. So memory does not depend on their distance.
 
         ┌───┐───●───●──   ──●───┌───┐
         │   │═══○═══◉══   ══○═══│   │        ○: open
         └───┘───●───●──   ──●───└───┘
     """
-    reach = reaches(pairs)
-    starting: dict[int, list[Place]] = defaultdict(list)
-    ending: dict[int, dict[Place, list[Place]]] = defaultdict(lambda: defaultdict(list))
+    reach = {first: second.column for first, second in sorted(pairs)}  # its last partner
+    starting: dict[int, list[StripSite]] = defaultdict(list)
+    ending: dict[int, dict[StripSite, list[StripSite]]] = defaultdict(lambda: defaultdict(list))
     for first in reach:
         starting[first.column].append(first)
     for first, second in sorted(pairs):
         ending[second.column][second].append(first)
 
-    def opened(right: Tensor, n: int, second: Place) -> Tensor:
-        opening = {(second.row, f"phys.{second.sublattice}"): "second"}
-        return columns[n].mirrored().grown(right, mirrored(below[n]), opening)
+    def opened(right: Tensor, n: int, second: StripSite) -> Tensor:
+        return columns[n].mirrored().grown(right, mirrored(below[n]), second.opened_as("second"))
 
     def arrived(right: Tensor, n: int) -> _FromRight:
         if not keeps_open(len(columns[n].cells), recompute):
@@ -58,13 +57,13 @@ def densities(
 
     def moved_left(last: _FromRight, steps: int) -> _FromRight:
         n = len(columns) - 1 - steps
-        for block in last.opened.values():
-            return arrived(block.trace({"second": "second*"}), n - 1)
+        for environment in last.opened.values():
+            return arrived(environment.trace({"second": "second*"}), n - 1)
         return arrived(columns[n].mirrored().grown(last.beyond, mirrored(below[n])), n - 1)
 
     left = columns[0].end()
     rights = backwards(arrived(left, len(columns) - 1), moved_left, len(columns), recompute)
-    carried: dict[Place, Tensor] = {}
+    carried: dict[StripSite, Tensor] = {}
     for n, column in enumerate(columns):
         right, ready = next(rights)
         if n in cells:
@@ -76,12 +75,11 @@ def densities(
             del rest
         del right
 
-        carried = {first: block for first, block in carried.items() if reach[first] > n}
+        carried = {first: environment for first, environment in carried.items() if reach[first] > n}
         for first in carried:
             carried[first] = column.grown(carried[first], below[n])
         for first in starting[n]:
-            opening = {(first.row, f"phys.{first.sublattice}"): "first"}
-            carried[first] = column.grown(left, below[n], opening)
+            carried[first] = column.grown(left, below[n], first.opened_as("first"))
         if starting[n]:
             left = carried[starting[n][0]].trace({"first": "first*"})
         elif n < len(columns) - 1:
@@ -89,5 +87,5 @@ def densities(
 
 
 def keeps_open(height: int, recompute: bool) -> bool:
-    """Whether open blocks are stored on the way left. That saves a sweep, if they are small."""
+    """Whether open environments are stored on the way left. That saves a sweep, if they are small."""
     return height == 1 and not recompute

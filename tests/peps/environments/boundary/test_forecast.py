@@ -1,5 +1,6 @@
 """The memory that boundary-MPS contraction promises, against what it allocates."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from tnsp_gpu.peps.environments import boundary
 from tnsp_gpu.peps.environments.request import Request
 from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics import Lattice
+
+FIXED_ALLOWANCE = 1_500_000
 
 
 @pytest.fixture
@@ -29,30 +32,32 @@ def promised(state, request):
 
 
 def allocated(state, request):
-    return max(
-        peaks_with_and_without_the_kernel(lambda: list(boundary.contractions(state, request)))
-    )
+    def work():
+        deque(boundary.contractions(state, request), maxlen=1)
+
+    return max(peaks_with_and_without_the_kernel(work))
 
 
 @pytest.mark.parametrize(
-    ("ansatz", "kind", "size", "bond_dim", "dtype", "asked", "most_above"),
+    ("ansatz", "kind", "size", "bond_dim", "dtype", "asked"),
     [
-        long_case(PEPS, "square", [3, 3], 6, "float64", request_for(24), 1.3),
-        (PEPS, "square", [3, 3], 5, "complex128", request_for(25, ()), 1.3),
-        long_case(
-            PEPS, "square", [3, 3], 5, "float64", replace(request_for(0), chis=(20, 25)), 1.5
-        ),
-        (PEPS, "square", [3, 2], 7, "float64", request_for(16, (2,)), 1.5),
-        (PEPS, "chain", [6], 128, "float64", request_for(4, (1, 2), 5), 2),
-        long_case(PESS, "kagome", [3, 3], 4, "float64", request_for(12), 2),
+        long_case(PEPS, "square", [3, 3], 6, "float64", request_for(24)),
+        (PEPS, "square", [3, 3], 5, "complex128", request_for(25, ())),
+        long_case(PEPS, "square", [3, 3], 5, "float64", replace(request_for(0), chis=(20, 25))),
+        (PEPS, "square", [3, 2], 7, "float64", request_for(16, (2,))),
+        (PEPS, "chain", [6], 128, "float64", request_for(4, (1, 2), 5)),
+        long_case(PESS, "kagome", [3, 3], 4, "float64", request_for(12)),
+        long_case(PEPS, "square", [8, 7], 3, "float64", request_for(40)),
+        long_case(PEPS, "square", [5, 5], 3, "float64", request_for(16, (1, 2), 3)),
+        long_case(PEPS, "square", [2, 20], 6, "float64", request_for(36)),
+        long_case(PEPS, "square", [9, 9], 2, "float64", request_for(4)),
+        long_case(PEPS, "honeycomb", [4, 5], 4, "float64", request_for(24)),
     ],
 )
-def test_the_promise_is_kept_and_close(
-    host, ansatz, kind, size, bond_dim, dtype, asked, most_above
-):
+def test_the_promise_is_kept_and_close(host, ansatz, kind, size, bond_dim, dtype, asked):
     state = ansatz.random(Lattice(kind, size), bond_dim, dtype=dtype, device=host, seed=0)
     peak = allocated(state, asked)
-    assert peak <= promised(state, asked) <= most_above * peak
+    assert peak <= promised(state, asked) <= 1.5 * peak + FIXED_ALLOWANCE
 
 
 def test_it_keeps_within_a_limit(host):
