@@ -47,7 +47,7 @@ class Grid(NamedTuple):
                     )
                     names[end.leg] = f"{end.bond}:{role}"
                 dangling = [leg for leg in lattice.legs(site) if leg not in names]
-                parts.append(nodes[site].squeeze(dangling).rename(names) / nodes[site].norm())
+                parts.append(normalise(nodes[site])[0].squeeze(dangling).rename(names))
             for bond in passing[cell]:
                 legs = (f"{bond}:in", f"{bond}:out")
                 parts.append(
@@ -82,18 +82,6 @@ def grid_sizes(shape: StateShape) -> list[list[dict[str, int]]]:
         ]
         for r in range(rows)
     ]
-
-
-def unit_norm(tensor: Tensor) -> Tensor:
-    """Divided by its norm, without waiting for the device. Zero stays zero."""
-    norm = tensor.norm(range(tensor.ndim))
-    return tensor / norm.where(norm > 0, 1)
-
-
-def even_slices(length: int, most: int) -> list[slice]:
-    """As few ranges of at most `most` as cover a leg, and of nearly equal length."""
-    count = -(-length // max(most, 1))
-    return [slice(n * length // count, (n + 1) * length // count) for n in range(count)]
 
 
 def _routes(

@@ -84,11 +84,8 @@ def _widened(guide: Tensor, noise: Tensor) -> Tensor:
 def _fitted(column: Column, environment: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
     layer = column.layer()
     # The pieces are needed twice. If there are several, that is because they do not fit together.
-    kept = (
-        list(layer.in_pieces(environment))
-        if environment.dim("free") <= layer.width(environment)
-        else None
-    )
+    is_whole = environment.dim("free") <= layer.width(environment)
+    kept = list(layer.in_pieces(environment)) if is_whole else None
     centre = capped(kept or layer.in_pieces(environment), guide)
     isometry = qr(centre, ("free", "inner", "inner*"), bond="end")[0]
     del centre

@@ -24,7 +24,7 @@ class BoundaryProgress(NamedTuple):
     finished: int = 0
     """How many values of χ have been answered."""
     orientation: int = 0
-    """How many orientations of the lattice are done at this χ."""
+    """Of the lattice. Those before it are done at this χ."""
     row: int = 0
     """The next to be measured."""
     aboves: Sequence[Boundary] = ()

@@ -75,7 +75,7 @@ def density_matrices(
             del rest
         del right
 
-        carried = {first: environment for first, environment in carried.items() if reach[first] > n}
+        carried = {first: carried[first] for first in carried if reach[first] > n}
         for first in carried:
             carried[first] = column.grown(carried[first], below[n])
         for first in starting[n]:
@@ -87,5 +87,5 @@ def density_matrices(
 
 
 def keeps_open(height: int, recompute: bool) -> bool:
-    """Whether open environments are stored on the way left. That saves a sweep, if they are small."""
+    """Whether open environments are stored on the way left, which saves a sweep."""
     return height == 1 and not recompute
