@@ -102,7 +102,7 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
     # Copies of the state: one with balanced bonds, and perhaps one in double precision.
     converted = (1 + (shape.dtype != double.dtype)) * double.state_bytes
     request = replace(request, memory=max(request.memory - converted, 0))
-    balancing_bytes = balancing_cost(double).peak_bytes
+    balancing_bytes = balancing_cost(double, request.device).peak_bytes
     planned = cache(partial(_planned, double, request, balancing_bytes))
     if contraction == "auto":
         suitable = _worth_trying(suitable, planned, request)
