@@ -120,11 +120,11 @@ def on_ranks(device: str, path: str, samples: int) -> Timed:
     ranks = world()
     device = device_of_rank("auto", device, ranks.local_rank)
     state, backend = tn.load(path, device), get_backend(device)
-    room = Resources.of(backend, backend.available_memory() // ranks.local_size, ranks)
+    resources = Resources.of(backend, backend.available_memory() // ranks.local_size, ranks)
     plan = plan_gradient(
         StateShape.of(state),
         MODEL,
-        room,
+        resources,
         bond_dim=state.bond_dim,
         sweeps=10,
         samples=samples,

@@ -6,7 +6,7 @@ import numpy as np
 from support import dense
 
 import tnsp_gpu as tn
-from tnsp_gpu.peps.sampling.amplitudes import read
+from tnsp_gpu.peps.sampling.amplitudes import amplitude_tables
 from tnsp_gpu.peps.sampling.estimators import Estimators
 from tnsp_gpu.peps.sampling.single_layer import Batch, SingleLayer
 
@@ -33,9 +33,9 @@ def projected(state, sector):
     return psi * (totals == sector).reshape(psi.shape)
 
 
-def read_everything(state, model, chi):
-    """The reading of every configuration, and their local energies."""
+def all_tables(state, model, chi):
+    """The tables of every configuration, and their local energies."""
     spins, estimators = configurations(state), Estimators(state.lattice, model, 0, False)
     batch = Batch(SingleLayer(state.lattice, state.nodes, chi, state.dtype), spins)
-    reading = read(batch, estimators.pairs, derivatives=True)
-    return reading, estimators.energies(reading.tables, spins)
+    tables = amplitude_tables(batch, estimators.pairs, derivatives=True)
+    return tables, estimators.energies(tables.values, spins)

@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support import dense
-from support.sampling import configurations, read_everything
+from support.sampling import all_tables, configurations
 from support.states import generic_model, generic_state
 
 import tnsp_gpu as tn
 from tnsp_gpu.backend.ranks import ALONE
-from tnsp_gpu.peps.sampling.amplitudes import read
+from tnsp_gpu.peps.sampling.amplitudes import amplitude_tables
 from tnsp_gpu.peps.sampling.estimators import Estimators
 from tnsp_gpu.peps.sampling.jacobian import PARAMETER, Jacobian, unflattened
 from tnsp_gpu.peps.sampling.optimisers import SHIFT, reconfigured
@@ -23,14 +23,14 @@ def test_local_energies_are_those_of_the_dense_hamiltonian(size, spin, device):
     state = generic_state(lattice, 2, device, d=round(2 * spin + 1))
     model = generic_model(spin=spin, second_neighbours=min(size) > 1)
     psi = dense.wave_function(state).ravel()
-    reading, energies = read_everything(state, model, 16)
+    tables, energies = all_tables(state, model, 16)
     np.testing.assert_allclose(energies, dense.hamiltonian(lattice, model) @ psi / psi, rtol=1e-9)
-    assert reading.mismatch.max() < 1e-10
+    assert tables.mismatch.max() < 1e-10
 
 
 def test_a_small_chi_shows_as_a_mismatch_between_rows_and_columns(device):
     state, model = generic_state(tn.Lattice("square", [3, 4]), 2, device), generic_model()
-    assert read_everything(state, model, 2)[0].mismatch.mean() > 0.05
+    assert all_tables(state, model, 2)[0].mismatch.mean() > 0.05
 
 
 def test_amplitudes_beyond_the_range_of_a_float_keep_their_ratios(device):
@@ -41,15 +41,15 @@ def test_amplitudes_beyond_the_range_of_a_float_keep_their_ratios(device):
     estimators = Estimators(lattice, tn.Model.ising(J=0, h=1), 0, False)
     spins = np.zeros((1, 36), int)
     batch = Batch(SingleLayer(lattice, state.nodes, 4, state.dtype), spins)
-    tables = read(batch, estimators.pairs, derivatives=False).tables
+    tables = amplitude_tables(batch, estimators.pairs, derivatives=False).values
     assert estimators.energies(tables, spins) == pytest.approx(-36 * np.tan(angle), rel=1e-5)
 
 
 def exact_jacobian(state, model):
     """With every configuration as a sample, weighted by its probability."""
-    reading, energies = read_everything(state, model, 16)
+    tables, energies = all_tables(state, model, 16)
     weights, spins = np.abs(dense.wave_function(state).ravel()) ** 2, configurations(state)
-    jacobian = Jacobian(reading.derivatives, spins, weights, range(len(spins)), 2, ALONE)
+    jacobian = Jacobian(tables.derivatives, spins, weights, range(len(spins)), 2, ALONE)
     return jacobian, (energies - np.average(energies, weights=weights)) * jacobian.roots
 
 

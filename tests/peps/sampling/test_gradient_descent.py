@@ -70,10 +70,16 @@ def test_bad_settings_are_refused_at_the_call(options, message):
 def test_the_planned_memory_bounds_the_peak(size, bond_dim, j2, samples, monkeypatch):
     monkeypatch.setattr(budget, "warm_up_sweeps", lambda _: 1)
     state = tn.PEPS.random(tn.Lattice("square", size), bond_dim, seed=0)
-    model, room = tn.Model.heisenberg(J2=j2), budget.Resources(10**9, 1 << 22, 1, 1)
+    model, resources = tn.Model.heisenberg(J2=j2), budget.Resources(10**9, 1 << 22, 1, 1)
     options = {"chi": None, "rate": None, "optimizer": "sr", "sector": None, "seed": (0,)}
     plan = plan_gradient(
-        StateShape.of(state), model, room, bond_dim=bond_dim, sweeps=1, samples=samples, **options
+        StateShape.of(state),
+        model,
+        resources,
+        bond_dim=bond_dim,
+        sweeps=1,
+        samples=samples,
+        **options,
     )
     peak = traced_peak(lambda: list(descend(state, model, plan, ALONE)))
     assert peak <= plan.cost.peak_bytes <= 2 * peak

@@ -10,7 +10,7 @@ import tnsp_gpu as tn
 from tnsp_gpu.backend import limit_threads
 from tnsp_gpu.peps.sampling import budget
 from tnsp_gpu.peps.sampling.cautions import mixing_cautions
-from tnsp_gpu.peps.sampling.statistics import Tally, mean_and_error
+from tnsp_gpu.peps.sampling.statistics import RunningSums, mean_and_error
 from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics import product_states
 
@@ -105,13 +105,15 @@ def test_a_drift_and_a_long_memory_have_cautions(rise, spread, sign):
         size=chains
     )
     energies[1] += rise
-    tally = Tally.empty(chains, 1, 2)._replace(
+    sums = RunningSums.empty(chains, 1, 2)._replace(
         counts=np.full((2, chains), half),
         energies=energies.sum(1),
         squares=(energies**2).sum((0, 1)),
     )
-    memory = tally.autocorrelation_time()
-    [caution] = mixing_cautions(tally, stuck=0, acceptance=0.3, memory=memory, bonds=4, warm_up=10)
+    memory = sums.autocorrelation_time()
+    [caution] = mixing_cautions(
+        sums, stuck=0, acceptance=0.3, correlation_time=memory, bonds=4, warm_up=10
+    )
     assert sign in caution
 
 

@@ -34,11 +34,11 @@ def plan(table: Gradient, setting: Setting) -> PlannedStep:
     require_samplable(before.ansatz, problem.lattice)
     after = before.sampled(table.sector, problem.lattice, model).grown(table.bond_dim or 1)
     held = 2 * problem.shape(after).state_bytes
-    room = setting.room._replace(memory=setting.room.memory - held)
+    resources = setting.room._replace(memory=setting.room.memory - held)
     descent = plan_gradient(
         problem.shape(before),
         model,
-        room,
+        resources,
         bond_dim=table.bond_dim or 1,
         sweeps=table.sweeps,
         samples=table.samples,
@@ -52,7 +52,7 @@ def plan(table: Gradient, setting: Setting) -> PlannedStep:
     check = plan_monte_carlo(
         problem.shape(after),
         model,
-        room,
+        resources,
         samples=table.samples,
         chis=(chi,),
         distance=0,

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.peps.sampling.boundary import Boundary, absorbed, boundaries_ahead
-from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, joined, unit_norm
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, chainwise
 from tnsp_gpu.peps.sampling.strip import FIRST, SECOND, Strip, strips
 from tnsp_gpu.physics import Bond
-from tnsp_gpu.tensor import Tensor, stack
+from tnsp_gpu.tensor import Tensor, normalise, stack
 
 Tables = Iterator[tuple[tuple[int, int], Tensor]]
 
 
 class AmplitudeTables(NamedTuple):
-    tables: NDArray[Any]
+    values: NDArray[Any]
     """By pair, chain and state of the pair: the amplitudes, each table in a scale of its own."""
     mismatch: NDArray[np.float64]
     """How far the amplitude found by rows is from that by columns: 0 if exact, 1 if unrelated."""
@@ -24,7 +24,7 @@ class AmplitudeTables(NamedTuple):
     """Of the logarithm of the amplitude, by each site's elements at the spin that it has."""
 
 
-def read(
+def amplitude_tables(
     batch: Batch,
     pairs: Sequence[Bond],
     *,
@@ -32,7 +32,7 @@ def read(
     left: list[Boundary] | None = None,
 ) -> AmplitudeTables:
     """`pairs` lie along a row, on a bond or on a diagonal. `left` is what `move` returned."""
-    lattice = batch.sheet.lattice
+    lattice = batch.layer.lattice
     rows, columns = Lines.rows(lattice), Lines.columns(lattice)
     far = [pair for pair in pairs if pair.shift[1] > 1]
     has_diagonals = any(all(pair.shift) for pair in pairs)
@@ -76,19 +76,19 @@ def _along(strip: Strip, far: Sequence[Bond]) -> Tables:
     carried = None
     for position, (start,), (end,) in strip.cuts():
         here, following = line[position : position + 2]
-        yield (here, following), joined(start, end)
+        yield (here, following), chainwise(start, end)
         if far and here == far[0].first:
             carried = start
         elif carried is not None and following in partners:
-            carried, _ = unit_norm(strip.extended(carried, position))
-            yield (far[0].first, following), joined(carried, end)
+            carried, _ = normalise(strip.extended(carried, position), CHAIN)
+            yield (far[0].first, following), chainwise(carried, end)
 
 
 def _diagonals(strip: Strip) -> Tables:
     upper, lower = strip.lines
     for position, starts, ends in strip.cuts():
-        yield (upper[position], lower[position + 1]), joined(starts[0], ends[1])
-        rising = joined(starts[1], ends[0]).rename({FIRST: SECOND, SECOND: FIRST})
+        yield (upper[position], lower[position + 1]), chainwise(starts[0], ends[1])
+        rising = chainwise(starts[1], ends[0]).rename({FIRST: SECOND, SECOND: FIRST})
         yield (upper[position + 1], lower[position]), rising
 
 
@@ -96,12 +96,12 @@ def _derivative(strip: Strip, position: int) -> Tensor:
     site = strip.batch.fixed(strip.lines[0][position])
     legs = [str(leg) for leg in site.names[1:]]
     hole = strip.hole(position).permute(CHAIN, *legs).fuse(legs, "element")
-    amplitude = joined(hole, site.fuse(legs, "element"))
+    amplitude = chainwise(hole, site.fuse(legs, "element"))
     return hole * amplitude.reciprocal(float(np.finfo(hole.dtype).tiny) ** 0.5)
 
 
 def _mismatch(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> NDArray[np.float64]:
-    phases = stack((first[0], second[0]), "way").numpy("way", CHAIN)
+    phases = stack((first[0], second[0]), "direction").numpy("direction", CHAIN)
     gap = (first[1] - second[1]).numpy()
     a, b = phases * np.exp(np.minimum([gap, -gap], 0))
     return np.where(phases.all(0), np.minimum(np.abs(a - b), 1), 1.0)

@@ -11,8 +11,8 @@ from math import prod
 from typing import NamedTuple
 
 from tnsp_gpu.backend import DType
-from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, joined, log_product, unit_norm
-from tnsp_gpu.tensor import Tensor, identity, qr, random
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, chainwise, log_product
+from tnsp_gpu.tensor import Tensor, identity, normalise, qr, random
 from tnsp_gpu.tensor.linalg.basis import column_basis
 
 Sizes = tuple[tuple[str, int], ...]
@@ -39,9 +39,9 @@ def boundaries_ahead(batch: Batch, lines: Lines) -> list[Boundary]:
 
 def absorbed(batch: Batch, boundary: Boundary, line: Sequence[int], outward: str) -> Boundary:
     """The boundary with one more line, whose legs `outward` stay open."""
-    chi = batch.sheet.chi
+    chi = batch.layer.chi
     parts = [
-        _Part(old, batch.fixed(site), batch.sheet.bonds[site][outward])
+        _Part(old, batch.fixed(site), batch.layer.bonds[site][outward])
         for old, site in zip(boundary.tensors, line, strict=True)
     ]
     guides: list[Tensor | None] = [None] * len(parts)
@@ -88,17 +88,17 @@ def _zipped(
     """
     found = _Zip([], [], [])
     for number, (part, guide) in enumerate(zip(parts, guides, strict=True)):
-        product = joined(joined(carry, part.old), part.site)
+        product = chainwise(chainwise(carry, part.old), part.site)
         if number == len(parts) - 1:
             break
         behind, bond = f"{prefix}.{number % 2}", f"{prefix}.{(number + 1) % 2}"
         rows = (behind, part.outward) if number else (part.outward,)
         isometry = _isometry(product, rows, guide, bond, chi)
-        carry, norms = unit_norm(joined(isometry.conj(), product))
+        carry, norms = normalise(chainwise(isometry.adjoint(), product), CHAIN)
         found.tensors.append(isometry)
         found.carries.append(carry)
         found.norms.append(norms)
-    last, norms = unit_norm(product)
+    last, norms = normalise(product, CHAIN)
     found.tensors.append(last)
     found.norms.append(norms)
     return found
@@ -116,13 +116,13 @@ def _isometry(
         return _whole_space(row_sizes, bond, product.dtype, product.device)
     if guide is None and kept < width:
         guide = _random_guide(tuple(sorted(sizes.items())), kept, product.dtype, product.device)
-    return column_basis(joined(product, guide), rows, bond=bond, batch=CHAIN)
+    return column_basis(chainwise(product, guide), rows, bond=bond, batch=CHAIN)
 
 
 @lru_cache(maxsize=256)
 def _whole_space(legs: Sizes, bond: str, dtype: DType, device: str) -> Tensor:
     unit = identity(prod(size for _, size in legs), ("row", bond), dtype=dtype, device=device)
-    return Tensor(unit.split("row", dict(legs)).data, (*dict(legs), bond))
+    return unit.split("row", dict(legs))
 
 
 @lru_cache(maxsize=256)

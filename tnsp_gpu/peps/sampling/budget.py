@@ -8,7 +8,7 @@ import numpy as np
 from tnsp_gpu.backend import Backend, DType
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Cost, TooLargeError
-from tnsp_gpu.peps.sampling.chains import BLOCK
+from tnsp_gpu.peps.sampling.chains import STREAM_CHAINS
 from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics import Lattice
 
@@ -91,34 +91,36 @@ def plan_sampling(
     chi: int,
     chains: int,
     pairs: int,
-    room: Resources,
-    needs: ExtraMemory,
+    resources: Resources,
+    extra: ExtraMemory,
     advice: str,
 ) -> SamplingPlan:
     """For tables of `pairs` pairs."""
     dtype = sampling_dtype(shape, chi)
     used, bond = min(chi, exact_chi(shape)), shape.bond_dim
-    each, operand = _bytes_per_chain(shape, used, pairs, dtype.itemsize, needs.per_chain)
-    fixed = needs.throughout + shape.object_bytes + 4 * shape.state_bytes
+    each, operand = _bytes_per_chain(shape, used, pairs, dtype.itemsize, extra.per_chain)
+    fixed = extra.throughout + shape.object_bytes + 4 * shape.state_bytes
     fixed += chains * (8 * shape.lattice.site_count + 100)
-    if fixed + (least := max(BLOCK * each, needs.afterwards)) > room.memory:
+    if fixed + (least := max(STREAM_CHAINS * each, extra.afterwards)) > resources.memory:
         raise TooLargeError(f"sampling at chi = {chi}", fixed + least, advice)
-    own, fitting = own_chains(chains, room), (room.memory - fixed) // each
-    workers = max(min(room.workers, own * operand // _SHARED_BYTES, fitting // BLOCK), 1)
-    share = -(-own // (BLOCK * workers)) * BLOCK
-    wanted = min(max(room.working_bytes // operand, _SMALLEST_BATCH), share)
-    batch = min(wanted, fitting // workers) // BLOCK * BLOCK
+    own, fitting = own_chains(chains, resources), (resources.memory - fixed) // each
+    workers = max(
+        min(resources.workers, own * operand // _SHARED_BYTES, fitting // STREAM_CHAINS), 1
+    )
+    share = -(-own // (STREAM_CHAINS * workers)) * STREAM_CHAINS
+    wanted = min(max(resources.working_bytes // operand, _SMALLEST_BATCH), share)
+    batch = min(wanted, fitting // workers) // STREAM_CHAINS * STREAM_CHAINS
 
     narrow, wide = used**3 * bond**2, used**2 * bond**4
     products = _BOUNDARY_SETS * 2 * (3 * narrow + wide) + _STRIP_SETS * (2 * narrow + wide)
     flops = products * shape.lattice.site_count * shape.flops_per_product
-    peak = fixed + max(min(batch * workers, own) * each, needs.afterwards)
+    peak = fixed + max(min(batch * workers, own) * each, extra.afterwards)
     return SamplingPlan(chi, dtype, chains, batch, workers, Cost(flops, peak))
 
 
-def own_chains(chains: int, room: Resources) -> int:
+def own_chains(chains: int, resources: Resources) -> int:
     """The most that any rank has."""
-    return -(-chains // (BLOCK * room.ranks)) * BLOCK
+    return -(-chains // (STREAM_CHAINS * resources.ranks)) * STREAM_CHAINS
 
 
 def _bytes_per_chain(

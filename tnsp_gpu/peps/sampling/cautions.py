@@ -3,35 +3,39 @@
 from collections.abc import Iterator
 
 from tnsp_gpu.peps.sampling.chains import TRUSTED_MISMATCH
-from tnsp_gpu.peps.sampling.statistics import Tally
+from tnsp_gpu.peps.sampling.statistics import RunningSums
 
 _LOW_ACCEPTANCE, _FEW_MOVES = 0.05, 100  # the second for each bond, over all chains
 _CONTRACT = 'measure by contraction "exact", or by "boundary_mps" before any sampling'
 
 
 def mixing_cautions(
-    tally: Tally, stuck: int, acceptance: float, memory: float, bonds: int, warm_up: int
+    sums: RunningSums,
+    stuck: int,
+    acceptance: float,
+    correlation_time: float,
+    bonds: int,
+    warm_up: int,
 ) -> Iterator[str]:
     """The worst sign that the chains explore too little, and a drift.
 
     `stuck` counts the chains that never moved, if they are too many, and is otherwise 0.
-    `memory` is the autocorrelation time.
     """
-    moves = int(tally.changes.sum())
+    moves = int(sums.changes.sum())
     doubt = "so the errors may be larger than they say"
     if stuck:
-        yield f"{stuck} of {len(tally.changes)} chains hardly move, {doubt}; {_CONTRACT}"
+        yield f"{stuck} of {len(sums.changes)} chains hardly move, {doubt}; {_CONTRACT}"
     elif acceptance < _LOW_ACCEPTANCE and moves < _FEW_MOVES * bonds:
         yield (
             f"the chains accepted only {moves} moves, {acceptance:.1e} of those offered, {doubt}; "
             f"raise samples, or {_CONTRACT}"
         )
-    elif memory > warm_up / 2:
+    elif correlation_time > warm_up / 2:
         yield (
-            f"the chains remember their energy for {memory:.0f} sweeps and warmed up for "
+            f"the chains remember their energy for {correlation_time:.0f} sweeps and warmed up for "
             f"{warm_up}, {doubt}; raise samples, or {_CONTRACT}"
         )
-    if tally.drifts():
+    if sums.drifts():
         yield "the sampled energy still drifts between the halves of the run; raise samples"
 
 

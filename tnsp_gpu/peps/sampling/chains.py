@@ -1,6 +1,6 @@
 """The Markov chains of a run, shared out over ranks and cut into batches.
 
-A block of chains draws each sweep's random numbers from a stream of its own. So a chain's history
+Every few chains draw each sweep's random numbers from a stream of their own. So a chain's history
 depends on neither the ranks nor the batches, and a seed and a sweep's number are all to save.
 """
 
@@ -19,7 +19,8 @@ from tnsp_gpu.peps.sampling.moves import flip, move
 from tnsp_gpu.peps.sampling.single_layer import Batch, SingleLayer
 from tnsp_gpu.peps.sampling.start import first_spins
 
-BLOCK = 8
+STREAM_CHAINS = 8
+"""How many chains share a stream of random numbers."""
 TRUSTED_MISMATCH = 0.02
 """Above this mean, the truncation of the amplitudes may bias a result."""
 
@@ -33,10 +34,10 @@ class SamplingError(ArithmeticError):
 def require_amplitudes(mismatch: NDArray[Any], sector: float | None, chi: int) -> None:
     """`mismatch` is that of `AmplitudeTables` for all chains, 1 where the amplitude is noise."""
     if not np.median(mismatch) < _UNRELATED:
-        place = "" if sector is None else f" with total Sz = {sector:g}"
+        where = "" if sector is None else f" with total Sz = {sector:g}"
         other = "start" if sector is None else "sector or start"
         raise SamplingError(
-            f"the chains found no configuration{place} whose amplitude differs from zero by more "
+            f"the chains found no configuration{where} whose amplitude differs from zero by more "
             f"than its error at chi = {chi}; choose another {other}, or raise chi"
         )
 
@@ -62,7 +63,7 @@ class Moved(NamedTuple):
 @dataclass(frozen=True)
 class Chains:
     count: int
-    """Like `batch_size`, a multiple of BLOCK."""
+    """Like `batch_size`, a multiple of STREAM_CHAINS."""
     batch_size: int
     workers: int
     sector: float | None
@@ -74,12 +75,14 @@ class Chains:
     @property
     def own(self) -> range:
         """The chains of this rank."""
-        blocks, rank, size = self.count // BLOCK, self.ranks.rank, self.ranks.size
-        return range(blocks * rank // size * BLOCK, blocks * (rank + 1) // size * BLOCK)
+        streams, rank, size = self.count // STREAM_CHAINS, self.ranks.rank, self.ranks.size
+        return range(
+            streams * rank // size * STREAM_CHAINS, streams * (rank + 1) // size * STREAM_CHAINS
+        )
 
     def start(self, probabilities: NDArray[np.float64]) -> NDArray[np.int8]:
         def draw(generator: "np.random.Generator") -> NDArray[Any]:
-            return generator.logistic(size=(BLOCK, len(probabilities)))
+            return generator.logistic(size=(STREAM_CHAINS, len(probabilities)))
 
         return self.of_all(
             [
@@ -90,7 +93,7 @@ class Chains:
 
     def swept(
         self,
-        sheet: SingleLayer,
+        layer: SingleLayer,
         spins: NDArray[np.int8],
         sweep: int,
         visit: Callable[[Moved], Result],
@@ -99,14 +102,14 @@ class Chains:
 
         `spins` has the chains of all ranks.
         """
-        node = sheet.nodes[0]
-        shape = (BLOCK, len(sheet.lattice.bonds) + 1, node.dim("phys") ** 2)
+        node = layer.nodes[0]
+        shape = (STREAM_CHAINS, len(layer.lattice.bonds) + 1, node.dim("phys") ** 2)
 
         def draw(generator: "np.random.Generator") -> NDArray[Any]:
             return generator.standard_exponential(shape, np.float32)
 
         def work(chains: slice) -> Result:
-            batch, waits = Batch(sheet, spins[chains]), self._drawn(chains, sweep, draw)
+            batch, waits = Batch(layer, spins[chains]), self._drawn(chains, sweep, draw)
             if self.flips and sweep % 2:
                 flip(batch, waits[:, -1])
             changes, left = move(batch, waits[:, :-1], self.sector is not None)
@@ -117,10 +120,10 @@ class Chains:
         return [found for wave in waves for found in backend.map(work, wave)]
 
     def advanced(
-        self, sheet: SingleLayer, spins: NDArray[np.int8], sweep: int
+        self, layer: SingleLayer, spins: NDArray[np.int8], sweep: int
     ) -> tuple[NDArray[np.int8], NDArray[np.int64]]:
         """The spins of all chains after a sweep, and how often each chain changed."""
-        found = self.swept(sheet, spins, sweep, lambda moved: (moved.spins, moved.changes))
+        found = self.swept(layer, spins, sweep, lambda moved: (moved.spins, moved.changes))
         return self.of_all([f[0] for f in found]), self.of_all([f[1] for f in found])
 
     def of_all(self, pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -129,11 +132,14 @@ class Chains:
 
     def _batches(self) -> list[slice]:
         """Of nearly equal sizes, since a small last one would cost as many calls as the others."""
-        start, blocks = self.own.start, len(self.own) // BLOCK
+        start, streams = self.own.start, len(self.own) // STREAM_CHAINS
         waves = -(-len(self.own) // (self.batch_size * self.workers))
-        count = min(waves * self.workers, blocks)
+        count = min(waves * self.workers, streams)
         return [
-            slice(start + blocks * n // count * BLOCK, start + blocks * (n + 1) // count * BLOCK)
+            slice(
+                start + streams * n // count * STREAM_CHAINS,
+                start + streams * (n + 1) // count * STREAM_CHAINS,
+            )
             for n in range(count)
         ]
 
@@ -141,7 +147,7 @@ class Chains:
         self, chains: slice, sweep: int, draw: Callable[["np.random.Generator"], NDArray[Any]]
     ) -> NDArray[Any]:
         streams = (
-            np.random.SeedSequence(self.seed[0], spawn_key=(*self.seed[1:], block, sweep))
-            for block in range(chains.start // BLOCK, chains.stop // BLOCK)
+            np.random.SeedSequence(self.seed[0], spawn_key=(*self.seed[1:], number, sweep))
+            for number in range(chains.start // STREAM_CHAINS, chains.stop // STREAM_CHAINS)
         )
         return np.concatenate([draw(np.random.default_rng(stream)) for stream in streams])

@@ -15,9 +15,7 @@ from tnsp_gpu.backend.ranks import ALONE, Ranks
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.networks.forecast import allowance
 from tnsp_gpu.peps.sampling.budget import Resources, require_samplable
-from tnsp_gpu.peps.sampling.chains import (
-    TRUSTED_MISMATCH,
-)
+from tnsp_gpu.peps.sampling.chains import TRUSTED_MISMATCH
 from tnsp_gpu.peps.sampling.gradient_plan import (
     DEFAULT_SAMPLES,
     DEFAULT_SWEEPS,
@@ -32,7 +30,7 @@ from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.peps.update.simple import simple_update
 from tnsp_gpu.physics import Lattice, Model
-from tnsp_gpu.tensor import Tensor
+from tnsp_gpu.tensor import Tensor, normalise
 from tnsp_gpu.tensor.dtypes import complex_dtype
 
 _NOISE = 0.05  # on new parts of a bond, relative to a tensor's typical element
@@ -67,17 +65,17 @@ class GradientSweep:
     """False if χ is too small to trust the amplitudes, or if most steps were undone."""
     _lattice: Lattice = field(repr=False)
     _point: Point = field(repr=False)
-    _course: _OptimiserState = field(repr=False)
+    _optimiser: _OptimiserState = field(repr=False)
 
     @cached_property
     def state(self) -> PEPS:
         state = PEPS._from_tensors(self._lattice, self._point.nodes)
-        return replace(state, sector=self._course.sector)
+        return replace(state, sector=self._optimiser.sector)
 
     def snapshot(self) -> Snapshot:
         nodes, spins, estimate, direction = self._point
         return Snapshot(
-            {"course": self._course._asdict(), "estimate": estimate._asdict()},
+            {"course": self._optimiser._asdict(), "estimate": estimate._asdict()},
             {"nodes": nodes, "spins": [Tensor(spins.astype(np.int32))], "direction": [direction]},
         )
 
@@ -150,32 +148,32 @@ def descend(
         warm = WarmUp.restored(resume, state.device)
         sampler = Sampler(lattice, model, plan, warm.sector, ranks)
         point = sampler.first_point(warm)
-        course = _OptimiserState(0, warm.sector, _upper(point.estimate), 1.0, 0)
+        optimiser = _OptimiserState(0, warm.sector, _upper(point.estimate), 1.0, 0)
     else:
-        course, tensors = (
+        optimiser, tensors = (
             _OptimiserState(**resume.values["course"]),
             resume.to(state.device).tensors,
         )
-        sampler = Sampler(lattice, model, plan, course.sector, ranks)
+        sampler = Sampler(lattice, model, plan, optimiser.sector, ranks)
         estimate = Estimate(**resume.values["estimate"])
         point = Point(
             tensors["nodes"], tensors["spins"][0].numpy(), estimate, *tensors["direction"]
         )
 
-    for sweep in range(course.sweep + 1, plan.sweeps + 1):
-        rate = plan.rate * course.caution * _decay((sweep - 1) / plan.sweeps)
-        margin = _SETBACK * point.estimate.steady_error + 1e-6 * abs(course.lowest)
+    for sweep in range(optimiser.sweep + 1, plan.sweeps + 1):
+        rate = plan.rate * optimiser.caution * _decay((sweep - 1) / plan.sweeps)
+        margin = _SETBACK * point.estimate.steady_error + 1e-6 * abs(optimiser.lowest)
         nodes = _stepped(point, rate, plan.optimizer)
-        reached = sampler.point(nodes, point.spins, sweep, course.lowest + margin)
+        reached = sampler.point(nodes, point.spins, sweep, optimiser.lowest + margin)
         if reached is None:
             # Fresh samples, in case the old ones were what misled the step.
             point = sampler.point(point.nodes, point.spins, sweep, inf) or point
-            caution = min(course.caution / 2, DEFAULT_RATES[plan.optimizer] / plan.rate)
-            lowest, setbacks = _upper(point.estimate), course.setbacks + 1
+            caution = min(optimiser.caution / 2, DEFAULT_RATES[plan.optimizer] / plan.rate)
+            lowest, setbacks = _upper(point.estimate), optimiser.setbacks + 1
         else:
-            point, lowest = reached, min(course.lowest, _upper(reached.estimate))
-            caution, setbacks = min(course.caution * _RECOVERY, 1), course.setbacks
-        course = _OptimiserState(sweep, course.sector, lowest, caution, setbacks)
+            point, lowest = reached, min(optimiser.lowest, _upper(reached.estimate))
+            caution, setbacks = min(optimiser.caution * _RECOVERY, 1), optimiser.setbacks
+        optimiser = _OptimiserState(sweep, optimiser.sector, lowest, caution, setbacks)
         estimate = point.estimate
         yield GradientSweep(
             estimate.energy / lattice.site_count,
@@ -187,7 +185,7 @@ def descend(
             estimate.amplitude_error < TRUSTED_MISMATCH and 2 * setbacks <= sweep,
             lattice,
             point,
-            course,
+            optimiser,
         )
 
 
@@ -221,4 +219,4 @@ def _stepped(point: Point, rate: float, optimizer: str) -> list[Tensor]:
     if optimizer == "sr":
         rate /= max(rate * max(change.norm() for change in changes) / _LARGEST_CHANGE, 1)
     moved = (node - change * rate for node, change in zip(point.nodes, changes, strict=True))
-    return [(node / node.norm()).contiguous() for node in moved]
+    return [normalise(node)[0].contiguous() for node in moved]

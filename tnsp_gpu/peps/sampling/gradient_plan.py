@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.sampling import budget
-from tnsp_gpu.peps.sampling.chains import (
-    BLOCK,
-)
+from tnsp_gpu.peps.sampling.chains import STREAM_CHAINS
 from tnsp_gpu.peps.sampling.estimators import sampled_pairs
-from tnsp_gpu.peps.sampling.jacobian import BLOCK_WIDTH
+from tnsp_gpu.peps.sampling.jacobian import PANEL_WIDTH
 from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
 from tnsp_gpu.peps.sampling.start import check_sector
 from tnsp_gpu.peps.shape import StateShape
@@ -37,7 +35,7 @@ class GradientPlan(NamedTuple):
 def plan_gradient(
     shape: StateShape,
     model: Model,
-    room: budget.Resources,
+    resources: budget.Resources,
     *,
     bond_dim: int,
     sweeps: int,
@@ -73,26 +71,26 @@ def plan_gradient(
             "the state is projected on a total Sz, which this model does not conserve; "
             "start from a state without a sector"
         )
-    chains = max(-(-samples // BLOCK), 2) * BLOCK
+    chains = max(-(-samples // STREAM_CHAINS), 2) * STREAM_CHAINS
     chi = chi or budget.default_chi(shape, _CHI_FACTOR, _LEAST_CHI)
     itemsize, elements = budget.sampling_dtype(shape, chi).itemsize, shape.site_elements()
     parameters = sum(elements) * shape.phys_dim
-    own = budget.own_chains(chains, room)
+    own = budget.own_chains(chains, resources)
     held = own * sum(elements) * itemsize + 8 * shape.state_bytes
     afterwards, solving = own * max(elements) * itemsize, 0
     if optimizer == "sr":
         side, other = sorted((chains, parameters))
-        block = side * min(max(BLOCK_WIDTH, max(elements) * shape.phys_dim), other) * itemsize
+        panel = side * min(max(PANEL_WIDTH, max(elements) * shape.phys_dim), other) * itemsize
         square = side**2 * shape.in_double_precision().itemsize
-        copies = 2 + shape.is_complex + (room.ranks > 1)
+        copies = 2 + shape.is_complex + (resources.ranks > 1)
         afterwards = max(
-            3 * square, 2 * side**2 * itemsize + max(copies * block, side**2 * itemsize)
+            3 * square, 2 * side**2 * itemsize + max(copies * panel, side**2 * itemsize)
         )
         solving = side**2 * (other + side) * shape.flops_per_product // 2
     pairs = len(sampled_pairs(shape.lattice, model, 0))
     advice = 'Lower samples, chi or bond_dim, use optimizer = "sign", or allow more memory.'
-    needs = budget.ExtraMemory(throughout=held, afterwards=afterwards)
-    sampling = budget.plan_sampling(shape, chi, chains, pairs, room, needs, advice)
+    extra = budget.ExtraMemory(throughout=held, afterwards=afterwards)
+    sampling = budget.plan_sampling(shape, chi, chains, pairs, resources, extra, advice)
     passes = sweeps + 1 + budget.warm_up_sweeps(shape.lattice) // 2
     cost = Cost(
         passes * chains * sampling.cost.flops + sweeps * solving,

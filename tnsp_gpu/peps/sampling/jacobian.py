@@ -17,7 +17,7 @@ from tnsp_gpu.peps.sampling.single_layer import CHAIN
 from tnsp_gpu.tensor import Tensor, concatenate, contract, stack, zeros
 
 PARAMETER = "parameter"
-BLOCK_WIDTH = 2048
+PANEL_WIDTH = 2048
 """The rows or columns that are written out in full at once, for a Gram matrix."""
 
 
@@ -58,14 +58,14 @@ class Jacobian:
         self.samples, self.parameters = len(weights), sum(self._widths)
 
     def adjoint_times(self, values: NDArray[Any]) -> Tensor:
-        return self._weighted_sum(self._centred(values).conj()).conj()
+        return self._weighted_sum(self._centred(values).conj()).adjoint()
 
     def sample_gram(self) -> Tensor:
         """J J†, with the rows on leg CHAIN. Each rank adds up a share of the parameters."""
         gram = self._zero_matrix(CHAIN, self.samples)
-        blocks, size = self._blocks_of_sites(), self._ranks.size
-        for first in range(0, len(blocks), size):
-            dealt = [*blocks[first : first + size], *[[]] * size][:size]
+        panels, size = self._panels_of_sites(), self._ranks.size
+        for first in range(0, len(panels), size):
+            dealt = [*panels[first : first + size], *[[]] * size][:size]
             sites, parts = dealt[self._ranks.rank], self._of_all_chains(dealt)
             if sites:
                 gram = gram + _gram(self._dense(sites, parts, slice(None)), CHAIN)
@@ -74,20 +74,22 @@ class Jacobian:
         roots = Tensor(self.roots, CHAIN, dtype=gram.dtype, device=self.device)
         image = contract(gram, roots.rename({CHAIN: "column"}))
         image = image - roots * (contract(roots, image) / 2)
-        left, right = stack((image, roots), "k"), stack((roots, image.conj()), "k")
+        left, right = stack((image, roots), "k"), stack((roots, image.adjoint()), "k")
         return gram - contract(left, right.rename({CHAIN: "column"}))
 
     def parameter_gram(self) -> Tensor:
         """J† J, with the rows on leg PARAMETER."""
         gram, sites = self._zero_matrix(PARAMETER, self.parameters), range(len(self._widths))
-        for first in range(self._own.start, self._own.stop, BLOCK_WIDTH):
-            chains = slice(first, min(first + BLOCK_WIDTH, self._own.stop))
+        for first in range(self._own.start, self._own.stop, PANEL_WIDTH):
+            chains = slice(first, min(first + PANEL_WIDTH, self._own.stop))
             rows = slice(chains.start - self._own.start, chains.stop - self._own.start)
             parts = [part.select({CHAIN: rows}) for part in self._derivatives]
-            gram = gram + _gram(self._dense(sites, parts, chains).conj(), PARAMETER)
+            gram = gram + _gram(self._dense(sites, parts, chains).adjoint(), PARAMETER)
         double = np.result_type(self.dtype, np.float64)
         mean = self._weighted_sum(self.roots).astype(double)
-        return self._summed(gram).astype(double) - mean.conj() * mean.rename({PARAMETER: "column"})
+        return self._summed(gram).astype(double) - mean.adjoint() * mean.rename(
+            {PARAMETER: "column"}
+        )
 
     def _centred(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(values - self.roots * (self.roots @ values))
@@ -111,13 +113,13 @@ class Jacobian:
         )
         return flattened(list(products))
 
-    def _blocks_of_sites(self) -> list[list[int]]:
-        blocks: list[list[int]] = [[]]
+    def _panels_of_sites(self) -> list[list[int]]:
+        panels: list[list[int]] = [[]]
         for site, width in enumerate(self._widths):
-            if blocks[-1] and sum(self._widths[s] for s in blocks[-1]) + width > BLOCK_WIDTH:
-                blocks.append([])
-            blocks[-1].append(site)
-        return blocks
+            if panels[-1] and sum(self._widths[s] for s in panels[-1]) + width > PANEL_WIDTH:
+                panels.append([])
+            panels[-1].append(site)
+        return panels
 
     def _of_all_chains(self, dealt: Sequence[Sequence[int]]) -> list[Tensor]:
         """The derivatives at the sites that are dealt to this rank."""
@@ -138,5 +140,5 @@ class Jacobian:
         return zeros({leg: size, "column": size}, dtype=self.dtype, device=self.device)
 
 
-def _gram(block: Tensor, leg: str) -> Tensor:
-    return contract(block, block.conj().rename({leg: "column"}))
+def _gram(panel: Tensor, leg: str) -> Tensor:
+    return contract(panel, panel.adjoint().rename({leg: "column"}))

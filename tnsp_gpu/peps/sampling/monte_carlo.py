@@ -12,7 +12,7 @@ from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Cost, Measurement, Snapshot
 from tnsp_gpu.peps.gauge import balancing_cost
 from tnsp_gpu.peps.sampling import budget
-from tnsp_gpu.peps.sampling.amplitudes import read
+from tnsp_gpu.peps.sampling.amplitudes import amplitude_tables
 from tnsp_gpu.peps.sampling.cautions import amplitude_cautions, mixing_cautions
 from tnsp_gpu.peps.sampling.chains import (
     TRUSTED_MISMATCH,
@@ -25,7 +25,7 @@ from tnsp_gpu.peps.sampling.chains import (
 from tnsp_gpu.peps.sampling.estimators import Estimators, sampled_pairs
 from tnsp_gpu.peps.sampling.single_layer import SingleLayer
 from tnsp_gpu.peps.sampling.start import check_sector, prepared
-from tnsp_gpu.peps.sampling.statistics import GROUPS, Tally, grouped, mean_and_error, unit_of
+from tnsp_gpu.peps.sampling.statistics import GROUPS, RunningSums, grouped, mean_and_error, unit_of
 from tnsp_gpu.peps.shape import HOST_ITEMSIZE, StateShape
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import DensityMatrices, Lattice, Model
@@ -99,10 +99,10 @@ class SamplingSweep:
     _sector: float | None
     _spins: NDArray[np.int8]
     _active: NDArray[np.bool_]
-    _tally: Tally
+    _sums: RunningSums
 
     def snapshot(self) -> Snapshot:
-        arrays = {"chains": (self._spins.astype(np.int32), self._active), "tally": self._tally}
+        arrays = {"chains": (self._spins.astype(np.int32), self._active), "tally": self._sums}
         tensors = {name: [Tensor(array) for array in group] for name, group in arrays.items()}
         return Snapshot({"sweep": self.sweep, "sector": self._sector}, tensors)
 
@@ -110,7 +110,7 @@ class SamplingSweep:
 def plan_monte_carlo(
     shape: StateShape,
     model: Model,
-    room: budget.Resources,
+    resources: budget.Resources,
     *,
     samples: int,
     chis: tuple[int, ...],
@@ -133,12 +133,12 @@ def plan_monte_carlo(
     chains = max(wanted // GROUPS, 1) * GROUPS
     pairs = len(sampled_pairs(shape.lattice, model, distance))
     matrices = pairs * shape.phys_dim**4 * HOST_ITEMSIZE
-    needs = budget.ExtraMemory(
-        throughout=(4 + room.workers) * GROUPS * matrices, per_chain=matrices
+    extra = budget.ExtraMemory(
+        throughout=(4 + resources.workers) * GROUPS * matrices, per_chain=matrices
     )
     advice = "Lower chi or bond_dim, or allow more memory."
     stages = tuple(
-        budget.plan_sampling(shape, chi, chains, pairs, room, needs, advice)
+        budget.plan_sampling(shape, chi, chains, pairs, resources, extra, advice)
         for chi in chis or (budget.default_chi(shape, _CHI_FACTOR, _LEAST_CHI),)
     )
     warm_up, sweeps = budget.warm_up_sweeps(shape.lattice), max(-(-samples // chains), 2)
@@ -158,55 +158,58 @@ def monte_carlo(
     )
     lattice, sector, count = state.lattice, state.sector, plan.stages[0].chains
     estimators = Estimators(lattice, model, plan.distance, sector is not None)
-    empty = tally = Tally.empty(count, len(estimators.pairs), state.phys_dim)
+    empty = sums = RunningSums.empty(count, len(estimators.pairs), state.phys_dim)
     if resume is None:
         done, active = 0, np.zeros(count, bool)
         spins = Chains(count, count, 1, sector, plan.seed, ranks).start(probabilities)
     else:
         spins, active = (tensor.numpy() for tensor in resume.tensors["chains"])
-        done, tally = resume.values["sweep"], Tally(*(t.numpy() for t in resume.tensors["tally"]))
+        done, sums = (
+            resume.values["sweep"],
+            RunningSums(*(t.numpy() for t in resume.tensors["tally"])),
+        )
 
     for number, stage in enumerate(plan.stages):
         first = plan.warm_up + number * plan.sweeps
         if done > first + plan.sweeps:
             continue
-        sheet = SingleLayer(lattice, state.nodes, stage.chi, stage.dtype)
+        layer = SingleLayer(lattice, state.nodes, stage.chi, stage.dtype)
         chains = Chains(
             count, stage.batch_size, stage.workers, sector, plan.seed, ranks, not sector
         )
         for sweep in range(done + 1, first + plan.sweeps + 1):
             energy = None
             if sweep <= plan.warm_up:
-                spins, changes = chains.advanced(sheet, spins, sweep)
+                spins, changes = chains.advanced(layer, spins, sweep)
                 active = active | (changes > 0)
             else:
                 half = int(sweep - first > plan.sweeps // 2)
-                spins, added = _sampled(chains, sheet, estimators, spins, active, sweep, half)
+                spins, added = _sampled(chains, layer, estimators, spins, active, sweep, half)
                 if sweep == first + 1:
                     require_amplitudes(added.mismatch, sector, stage.chi)
                     require_movement(active, _REMEDY)
-                tally = tally.plus(added)
-                energy = tally.energies.sum() / max(tally.samples, 1) / lattice.site_count
-            yield SamplingSweep(sweep, stage.chi, energy, sector, spins, active, tally)
-        require_movement(tally.changes, _REMEDY)
-        yield _measurement(lattice, model, plan, stage.chi, sector, active, tally)
-        done, tally = first + plan.sweeps, empty
+                sums = sums.plus(added)
+                energy = sums.energies.sum() / max(sums.samples, 1) / lattice.site_count
+            yield SamplingSweep(sweep, stage.chi, energy, sector, spins, active, sums)
+        require_movement(sums.changes, _REMEDY)
+        yield _measurement(lattice, model, plan, stage.chi, sector, active, sums)
+        done, sums = first + plan.sweeps, empty
 
 
 def _sampled(
     chains: Chains,
-    sheet: SingleLayer,
+    layer: SingleLayer,
     estimators: Estimators,
     spins: NDArray[np.int8],
     active: NDArray[np.bool_],
     sweep: int,
     half: int,
-) -> tuple[NDArray[np.int8], Tally]:
-    added = Tally.empty(chains.count, len(estimators.pairs), estimators.phys_dim)
+) -> tuple[NDArray[np.int8], RunningSums]:
+    added = RunningSums.empty(chains.count, len(estimators.pairs), estimators.phys_dim)
     adding = Lock()
 
     def visit(moved: Moved) -> NDArray[np.int8]:
-        tables, mismatch, _ = read(
+        tables, mismatch, _ = amplitude_tables(
             moved.batch, estimators.pairs, derivatives=False, left=moved.left
         )
         energies = estimators.energies(tables, moved.spins).real
@@ -216,15 +219,15 @@ def _sampled(
         added.energies[half, moved.chains] = energies
         added.squares[moved.chains] = (energies / estimators.unit) ** 2
         added.changes[moved.chains] = moved.changes * active[moved.chains]
-        noise = estimators.are_noise(tables, moved.spins, sheet.rounding)
+        noise = estimators.are_noise(tables, moved.spins, layer.rounding)
         added.mismatch[moved.chains] = np.maximum(mismatch, noise)
         matrices = grouped(estimators.density_matrices(tables, moved.spins), moved.chains, counted)
         with adding:
             added.matrices[...] += matrices
         return moved.spins
 
-    found = chains.swept(sheet, spins, sweep, visit)
-    return chains.of_all(found), Tally(*map(chains.ranks.sum, added))
+    found = chains.swept(layer, spins, sweep, visit)
+    return chains.of_all(found), RunningSums(*map(chains.ranks.sum, added))
 
 
 def _measurement(
@@ -234,18 +237,18 @@ def _measurement(
     chi: int,
     sector: float | None,
     active: NDArray[np.bool_],
-    tally: Tally,
+    sums: RunningSums,
 ) -> SampledMeasurement:
-    counts = tally.group_counts
+    counts = sums.group_counts
     if np.count_nonzero(counts) < 2:
         raise SamplingError(f"too few chains moved to give an error bar. {_REMEDY}")
-    energy, error = tally.energy()
+    energy, error = sums.energy()
     expected = int(active.sum()) * plan.sweeps
-    amplitude_error = float(tally.mismatch[active].sum()) / expected
-    acceptance = float(tally.changes.sum()) / (expected * len(lattice.bonds))
+    amplitude_error = float(sums.mismatch[active].sum()) / expected
+    acceptance = float(sums.changes.sum()) / (expected * len(lattice.bonds))
     stuck = 0 if active.mean() > TRUSTED_ACTIVITY else int((~active).sum())
-    memory = tally.autocorrelation_time(unit_of(model))
-    is_sound = not stuck and amplitude_error < TRUSTED_MISMATCH and not tally.drifts()
+    correlation_time = sums.autocorrelation_time(unit_of(model))
+    is_sound = not stuck and amplitude_error < TRUSTED_MISMATCH and not sums.drifts()
     return SampledMeasurement(
         contraction="monte_carlo",
         chi=chi,
@@ -255,20 +258,22 @@ def _measurement(
         is_estimate=False,
         converged=bool(is_sound),
         correlation_length=None,
-        density_matrices=_density_matrices(tally.matrices.sum(1), lattice, model),
+        density_matrices=_density_matrices(sums.matrices.sum(1), lattice, model),
         cautions=(
-            *mixing_cautions(tally, stuck, acceptance, memory, len(lattice.bonds), plan.warm_up),
+            *mixing_cautions(
+                sums, stuck, acceptance, correlation_time, len(lattice.bonds), plan.warm_up
+            ),
             *amplitude_cautions(amplitude_error, chi),
         ),
         sector=sector,
-        samples=tally.samples,
+        samples=sums.samples,
         chains=len(active),
         stuck_chains=int((~active).sum()),
         acceptance=acceptance,
-        autocorrelation_time=memory,
+        autocorrelation_time=correlation_time,
         amplitude_error=amplitude_error,
         _groups=[
-            (count, replace(_density_matrices(tally.matrices[:, group], lattice, model), pairs={}))
+            (count, replace(_density_matrices(sums.matrices[:, group], lattice, model), pairs={}))
             for group, count in enumerate(counts)
             if count
         ],

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.peps.sampling.boundary import Boundary, boundaries_ahead
-from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, joined
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, chainwise
 from tnsp_gpu.peps.sampling.strip import FIRST, SECOND, strips
 from tnsp_gpu.tensor import Tensor, stack
 from tnsp_gpu.tensor.dtypes import real_dtype
@@ -30,10 +30,10 @@ def move(batch: Batch, waits: NDArray[Any], keeps_sz: bool) -> tuple[Tensor, lis
     `waits` are exponential random numbers, for each chain, bond and state of the pair. The state
     with the least wait / |amplitude|² wins, which happens with the right probability.
     """
-    lattice, node = batch.sheet.lattice, batch.sheet.nodes[0]
+    lattice, node = batch.layer.lattice, batch.layer.nodes[0]
     d, device, real = node.dim("phys"), node.device, real_dtype(node.dtype)
     speeds = np.maximum(waits, _FLOOR).transpose(1, 2, 0) ** -0.5
-    luck = Tensor(speeds.astype(real, order="C"), ("visit", "pair", CHAIN), device=device)
+    noise = Tensor(speeds.astype(real, order="C"), ("visit", "pair", CHAIN), device=device)
     allowed = Tensor(reachable(d, keeps_sz), ("pair", "now"), dtype=real, device=device)
     numbers, firsts, seconds = (
         Tensor(values, "pair", device=device)
@@ -50,9 +50,11 @@ def move(batch: Batch, waits: NDArray[Any], keeps_sz: bool) -> tuple[Tensor, lis
             for position, (start,), (end,) in strip.cuts():
                 first, second = strip.lines[0][position : position + 2]
                 before.append(batch.spins[first] * d + batch.spins[second])
-                table = joined(start, end).permute(FIRST, SECOND, CHAIN)
+                table = chainwise(start, end).permute(FIRST, SECOND, CHAIN)
                 moduli = abs(table.fuse((FIRST, SECOND), "pair")) + _FLOOR
-                race = luck.select({"visit": len(after)}) * moduli * allowed.take("now", before[-1])
+                race = (
+                    noise.select({"visit": len(after)}) * moduli * allowed.take("now", before[-1])
+                )
                 winner = numbers.where(race >= race.max("pair")).max("pair")
                 batch.spins[first] = firsts.take("pair", winner)
                 batch.spins[second] = seconds.take("pair", winner)
@@ -66,15 +68,15 @@ def flip(batch: Batch, waits: NDArray[Any]) -> None:
 
     No local move crosses between the two orientations of an ordered state.
     """
-    node = batch.sheet.nodes[0]
+    node = batch.layer.nodes[0]
     own, log_own = batch.spins, _log_modulus(batch)
     batch.spins = [node.dim("phys") - 1 - spin for spin in own]
     logs = np.log(np.maximum(waits[:, :2], _FLOOR, dtype=float))
-    luck = Tensor((logs[:, 1] - logs[:, 0]) / 2, CHAIN, device=node.device)
-    stays = log_own + luck >= _log_modulus(batch)
+    noise = Tensor((logs[:, 1] - logs[:, 0]) / 2, CHAIN, device=node.device)
+    stays = log_own + noise >= _log_modulus(batch)
     batch.spins = [old.where(stays, new) for old, new in zip(own, batch.spins, strict=True)]
 
 
 def _log_modulus(batch: Batch) -> Tensor:
-    rows = Lines.rows(batch.sheet.lattice)
+    rows = Lines.rows(batch.layer.lattice)
     return next(strips(batch, rows, boundaries_ahead(batch, rows))).amplitude()[1]

@@ -10,13 +10,8 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.peps.sampling import budget
-from tnsp_gpu.peps.sampling.amplitudes import read
-from tnsp_gpu.peps.sampling.chains import (
-    Chains,
-    Moved,
-    require_amplitudes,
-    require_movement,
-)
+from tnsp_gpu.peps.sampling.amplitudes import amplitude_tables
+from tnsp_gpu.peps.sampling.chains import Chains, Moved, require_amplitudes, require_movement
 from tnsp_gpu.peps.sampling.estimators import Estimators
 from tnsp_gpu.peps.sampling.gradient_plan import GradientPlan
 from tnsp_gpu.peps.sampling.jacobian import Jacobian
@@ -102,9 +97,9 @@ class Sampler:
 
     def warming(self, last: WarmUp) -> Iterator[WarmUp]:
         """The sweeps of the warm-up that follow `last`."""
-        sheet = self._sheet(last.nodes)
+        layer = self._layer(last.nodes)
         for sweep in range(last.sweep + 1, self._warm_up + 1):
-            spins, changes = self._chains.advanced(sheet, last.spins, sweep)
+            spins, changes = self._chains.advanced(layer, last.spins, sweep)
             last = last._replace(sweep=sweep, spins=spins, active=last.active | (changes > 0))
             yield last
 
@@ -130,12 +125,12 @@ class Sampler:
             return None
         return self._point(nodes, samples, estimate, sweep)
 
-    def _sheet(self, nodes: Sequence[Tensor]) -> SingleLayer:
+    def _layer(self, nodes: Sequence[Tensor]) -> SingleLayer:
         return SingleLayer(self._lattice, nodes, self._plan.sampling.chi, self._plan.sampling.dtype)
 
     def _samples(self, nodes: Sequence[Tensor], spins: NDArray[np.int8], sweep: int) -> Samples:
         return draw_samples(
-            self._chains, self._sheet(nodes), self._estimators, spins, self._warm_up + 1 + sweep
+            self._chains, self._layer(nodes), self._estimators, spins, self._warm_up + 1 + sweep
         )
 
     def _estimate(self, samples: Samples) -> Estimate:
@@ -177,17 +172,17 @@ class Sampler:
 
 
 def draw_samples(
-    chains: Chains, sheet: SingleLayer, estimators: Estimators, spins: NDArray[np.int8], sweep: int
+    chains: Chains, layer: SingleLayer, estimators: Estimators, spins: NDArray[np.int8], sweep: int
 ) -> Samples:
     def visit(moved: Moved) -> Samples:
-        reading = read(moved.batch, estimators.pairs, derivatives=True, left=moved.left)
-        energies = estimators.energies(reading.tables, moved.spins)
-        noise = estimators.are_noise(reading.tables, moved.spins, sheet.rounding)
-        mismatch = np.maximum(reading.mismatch, noise)
-        return Samples(moved.spins, energies, moved.changes, mismatch, reading.derivatives)
+        tables = amplitude_tables(moved.batch, estimators.pairs, derivatives=True, left=moved.left)
+        energies = estimators.energies(tables.values, moved.spins)
+        noise = estimators.are_noise(tables.values, moved.spins, layer.rounding)
+        mismatch = np.maximum(tables.mismatch, noise)
+        return Samples(moved.spins, energies, moved.changes, mismatch, tables.derivatives)
 
-    found, derivatives = chains.swept(sheet, spins, sweep, visit), []
-    for node in sheet.nodes:
+    found, derivatives = chains.swept(layer, spins, sweep, visit), []
+    for node in layer.nodes:
         # A rank may have no chains. Popping frees each site's pieces once they are joined.
         legs = {CHAIN: 0, "element": node.size // node.dim("phys")}
         none = zeros(legs, dtype=node.dtype, device=node.device)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor, contract, ones, stack
-from tnsp_gpu.tensor.dtypes import DTypeLike, epsilon
+from tnsp_gpu.tensor.dtypes import DTypeLike, epsilon, underflow
 
 CHAIN = "chain"
 
@@ -41,7 +41,7 @@ class SingleLayer:
         self, lattice: Lattice, nodes: Sequence[Tensor], chi: int, dtype: DTypeLike
     ) -> None:
         self.lattice, self.chi = lattice, chi
-        self.rounding = epsilon(nodes[0].dtype)  # of the state, whatever the sheet's own type
+        self.rounding = epsilon(nodes[0].dtype)  # of the state, whatever the layer's own type
         self.bonds = [_bond_names(lattice, site) for site in range(lattice.site_count)]
         self.nodes = []
         for site, (node, names) in enumerate(zip(nodes, self.bonds, strict=True)):
@@ -64,23 +64,23 @@ def _bond_names(lattice: Lattice, site: int) -> dict[str, str]:
 class Batch:
     """Chains that advance together. Moves replace the entries of `spins`."""
 
-    def __init__(self, sheet: SingleLayer, spins: NDArray[Any]) -> None:
+    def __init__(self, layer: SingleLayer, spins: NDArray[Any]) -> None:
         """`spins` has a row for each chain."""
-        self.sheet, self.count = sheet, len(spins)
-        first = sheet.nodes[0]
+        self.layer, self.count = layer, len(spins)
+        first = layer.nodes[0]
         table = Tensor(spins.T.astype(np.int64, order="C"), ("site", CHAIN), device=first.device)
-        self.spins = [table.select({"site": site}) for site in range(len(sheet.nodes))]
+        self.spins = [table.select({"site": site}) for site in range(len(layer.nodes))]
         self.unit = ones({CHAIN: self.count}, dtype=first.dtype, device=first.device)
 
     def fixed(self, site: int) -> Tensor:
         """The site's tensor at each chain's spin."""
-        return self.sheet.nodes[site].take("phys", self.spins[site])
+        return self.layer.nodes[site].take("phys", self.spins[site])
 
     def host_spins(self) -> NDArray[np.int8]:
         return stack(self.spins, "site").numpy(CHAIN, "site").astype(np.int8)
 
 
-def joined(first: Tensor, second: Tensor | None) -> Tensor:
+def chainwise(first: Tensor, second: Tensor | None) -> Tensor:
     """The contraction within each chain. None stands for what lies beyond an edge."""
     if second is None:
         return first
@@ -91,12 +91,7 @@ def joined(first: Tensor, second: Tensor | None) -> Tensor:
     return contract(first, second, output=(CHAIN, *kept))
 
 
-def unit_norm(tensor: Tensor) -> tuple[Tensor, Tensor]:
-    """Each chain's tensor at norm 1, unless it is zero, and the factors taken out."""
-    norms = tensor.norm([leg for leg in tensor.names if leg and leg != CHAIN])
-    norms = norms.maximum(float(np.finfo(norms.dtype).tiny))
-    return tensor * (1 / norms), norms
-
-
 def log_product(factors: Sequence[Tensor]) -> Tensor:
-    return stack(factors, "factor").astype("float64").log().sum("factor")
+    """Finite even if a factor is zero."""
+    stacked = stack(factors, "factor")
+    return stacked.maximum(underflow(stacked.dtype)).astype("float64").log().sum("factor")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.peps.gauge import balanced, is_skewed
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.physics import Lattice, Model
-from tnsp_gpu.tensor import stack
+from tnsp_gpu.tensor import normalise, stack
 
 _SHARPNESS = 2.0  # independent draws stray further from the likely spins than the state does
 
@@ -41,7 +41,7 @@ def prepared(state: PEPS, model: Model, sector: float | None) -> tuple[PEPS, NDA
         sector = likeliest_sector(probabilities, model)
     if is_skewed(state):
         state = even
-    nodes = tuple(node / node.norm() for node in state.nodes)
+    nodes = tuple(normalise(node)[0] for node in state.nodes)
     return replace(state, nodes=nodes, log_scale=0.0, sector=sector), probabilities
 
 
@@ -74,7 +74,7 @@ def first_spins(
     """Likely configurations. `noise` is logistic, by chain and site.
 
     Every step of a spin down from the top gets a score. In a sector the best scores are taken, as
-    many as it needs, and otherwise all that are positive.
+    many as it extra, and otherwise all that are positive.
     """
     sites, d = probabilities.shape
     above = np.cumsum(probabilities, 1)[:, :-1]
@@ -84,6 +84,6 @@ def first_spins(
     if sector is None:
         taken = scores > 0
     else:
-        places = np.argsort(np.argsort(-scores, axis=1), axis=1)
-        taken = places < round(sites * (d - 1) / 2 - sector)
+        order = np.argsort(np.argsort(-scores, axis=1), axis=1)
+        taken = order < round(sites * (d - 1) / 2 - sector)
     return np.asarray(taken.reshape(len(noise), sites, d - 1).sum(2), np.int8)

@@ -16,7 +16,7 @@ GROUPS = 32
 """Density matrices are summed over this many groups of chains."""
 
 
-class Tally(NamedTuple):
+class RunningSums(NamedTuple):
     counts: NDArray[Any]
     """By half of the run, and chain."""
     energies: NDArray[Any]
@@ -29,14 +29,14 @@ class Tally(NamedTuple):
     """By pair and group."""
 
     @classmethod
-    def empty(cls, chains: int, pairs: int, phys_dim: int) -> "Tally":
+    def empty(cls, chains: int, pairs: int, phys_dim: int) -> "RunningSums":
         counts, energies = np.zeros((2, 2, chains))
         squares, changes, mismatch = np.zeros((3, chains))
         matrices = np.zeros((pairs, GROUPS, phys_dim**2, phys_dim**2), complex)
         return cls(counts, energies, squares, changes, mismatch, matrices)
 
-    def plus(self, other: "Tally") -> "Tally":
-        return Tally(*(own + added for own, added in zip(self, other, strict=True)))
+    def plus(self, other: "RunningSums") -> "RunningSums":
+        return RunningSums(*(own + added for own, added in zip(self, other, strict=True)))
 
     @property
     def samples(self) -> int:

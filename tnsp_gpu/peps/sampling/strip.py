@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tnsp_gpu.peps.sampling.boundary import Boundary, absorbed
-from tnsp_gpu.peps.sampling.single_layer import Batch, Lines, joined, log_product, unit_norm
-from tnsp_gpu.tensor import Tensor
+from tnsp_gpu.peps.sampling.single_layer import CHAIN, Batch, Lines, chainwise, log_product
+from tnsp_gpu.tensor import Tensor, normalise
 
 FIRST, SECOND = "first", "second"
 
@@ -56,27 +56,27 @@ class Strip:
 
     def hole(self, position: int) -> Tensor:
         """All but one site of a single line, in any scale. The cuts must have been passed."""
-        return joined(
-            joined(self._before[position], self.behind.tensors[position]),
-            joined(self._after[position], self.ahead.tensors[position]),
+        return chainwise(
+            chainwise(self._before[position], self.behind.tensors[position]),
+            chainwise(self._after[position], self.ahead.tensors[position]),
         )
 
     def amplitude(self) -> tuple[Tensor, Tensor]:
         """Its phase, or 0, and the logarithm of its modulus."""
         phase, moduli = self.batch.unit, []
         for position in range(self._length):
-            phase, modulus = unit_norm(self.extended(phase, position))
+            phase, modulus = normalise(self.extended(phase, position), CHAIN)
             moduli.append(modulus)
         scale = log_product(moduli)
         return phase, scale + self.behind.log_scale + self.ahead.log_scale
 
     def extended(self, environment: Tensor, position: int) -> Tensor:
         sites = [self.batch.fixed(line[position]) for line in self.lines]
-        return self._through(joined(environment, self.behind.tensors[position]), position, sites)
+        return self._through(chainwise(environment, self.behind.tensors[position]), position, sites)
 
     def _opened(self, environment: Tensor, position: int, leg: str) -> list[Tensor]:
-        shared = joined(environment, self.behind.tensors[position])
-        sites, nodes = [line[position] for line in self.lines], self.batch.sheet.nodes
+        shared = chainwise(environment, self.behind.tensors[position])
+        sites, nodes = [line[position] for line in self.lines], self.batch.layer.nodes
         return [
             self._through(
                 shared,
@@ -91,15 +91,15 @@ class Strip:
 
     def _through(self, environment: Tensor, position: int, sites: Sequence[Tensor]) -> Tensor:
         for site in sites:
-            environment = joined(environment, site)
-        return joined(environment, self.ahead.tensors[position])
+            environment = chainwise(environment, site)
+        return chainwise(environment, self.ahead.tensors[position])
 
     def _closed(self, opened: Tensor, position: int, leg: str) -> Tensor:
         spins = self.batch.spins[self.lines[0][position]]
         chosen = opened.select({leg: 0})
         for spin in range(1, opened.dim(leg)):
             chosen = chosen.where(spins < spin, opened.select({leg: spin}))
-        return unit_norm(chosen)[0]
+        return normalise(chosen, CHAIN)[0]
 
 
 def strips(batch: Batch, lines: Lines, ahead: list[Boundary]) -> Iterator[Strip]:
