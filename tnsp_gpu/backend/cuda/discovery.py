@@ -59,7 +59,7 @@ def gpu_count() -> int:
         count = 0
     if not count:
         raise DeviceError(
-            f"the NVIDIA driver sees no GPU{_visibility()}. Check nvidia-smi, "
+            f"the NVIDIA driver sees no card{_visibility()}. Check nvidia-smi, "
             "and on a cluster ask the scheduler for a GPU"
         )
     return count

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from math import prod
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -105,7 +105,7 @@ def _write_tensor(stream: IO[bytes], tensor: Tensor) -> Record:
     """In the order that it has in memory, since that decides how its sums will be rounded."""
     order = memory_order(tensor)
     array = np.asarray(tensor.permute(order).numpy(), order="C")
-    stream.write(memoryview(array.reshape(-1).view(np.uint8)))
+    stream.write(cast(bytes, array.reshape(-1).view(np.uint8)))  # as a buffer, with no copy
     return {"legs": tensor.names, "order": order, "shape": array.shape, "dtype": array.dtype.str}
 
 
@@ -128,5 +128,5 @@ def _read_tensor(stream: IO[bytes], entry: Mapping[str, Any], most_bytes: int) -
     raw = array.reshape(-1).view(np.uint8)
     for start in range(0, len(raw), _PIECE_BYTES):
         piece = raw[start : start + _PIECE_BYTES]
-        memoryview(piece)[:] = stream.read(len(piece))
+        piece[:] = np.frombuffer(stream.read(len(piece)), np.uint8, len(piece))
     return Tensor(array.transpose(np.argsort(entry["order"]).tolist()), entry["legs"])

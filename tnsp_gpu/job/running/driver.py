@@ -1,4 +1,4 @@
-"""Running the steps of a plan, and saving a checkpoint now and then, on a signal and on a failure."""
+"""Running the steps of a plan, with a checkpoint now and then, on a signal and on a failure."""
 
 import logging
 import time
