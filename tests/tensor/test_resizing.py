@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import tnsp_gpu as tn
+from tnsp_gpu.networks.forecast import traced
 from tnsp_gpu.tensor import joined, normalise, pieces, resized
+from tnsp_gpu.tensor.resizing import stored
 
 
 @pytest.fixture
@@ -33,3 +35,13 @@ def test_each_member_of_a_batch_is_normalised_and_zero_stays_zero(tensor):
 def test_the_adjoint_gives_the_squared_norm(tensor):
     expected = np.vdot(tensor.numpy(), tensor.numpy())
     assert tn.contract(tensor.adjoint(), tensor).item() == pytest.approx(expected)
+
+
+def test_a_forecast_holds_the_memory_of_all_stored_pieces():
+    def work(device, usage):
+        whole = tn.ones({"a": 1000, "b": 10}, device=device)
+        kept = stored(((p, p.of(whole, "a").copy()) for p in pieces(whole, "a", 70)), "a")
+        assert sum(part.dim("a") for _, part in kept) == 1000
+        assert usage.bytes == 2 * 8 * whole.size
+
+    traced(work, "cpu")

@@ -30,12 +30,22 @@ class Piece:
 def pieces(tensor: Tensor, leg: str, most: int) -> Iterator[Piece]:
     """As few of at most `most` values as cover the leg, and of nearly equal size.
 
-    A forecast runs only two of them. So sum what they give, or pass it to `joined`.
+    A forecast runs only two of them. So sum what they give, or pass it to `joined` or `stored`.
     """
     size = tensor.dim(leg)
     count = -(-size // max(most, 1))
     for n in each_alike(tensor._backend, range(count)):
         yield Piece(slice(n * size // count, (n + 1) * size // count), size)
+
+
+def stored(parts: Iterable[tuple[Piece, T]], leg: str) -> list[tuple[Piece, T]]:
+    """Pieces to be used again. In a forecast, one long piece stands for those that it skips."""
+    found: list[tuple[Piece, T]] = []
+    for piece, part in parts:
+        if not found and (skipped := piece._range.start):
+            found.append((Piece(slice(0, skipped), piece._whole), resized(part, {leg: skipped})))
+        found.append((piece, part))
+    return found
 
 
 def joined(parts: Iterable[tuple[Piece, T]], leg: str) -> T:

@@ -329,7 +329,7 @@ def singlet():
 @pytest.mark.parametrize(
     ("make", "asked"),
     [
-        (singlet, request(0, (48,), (1, 2), sweeps=5)),
+        long_case(singlet, request(0, (48,), (1, 2), sweeps=5)),
         long_case(
             lambda: tn.PEPS.from_arrays(CELL, aklt_arrays(CELL)), request(0, (64,), sweeps=8)
         ),

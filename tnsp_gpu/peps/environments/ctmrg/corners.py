@@ -11,25 +11,31 @@ from tnsp_gpu.peps.environments.ctmrg.environment import Environment
 from tnsp_gpu.peps.environments.double_layer import CUT_LEGS, TURNED
 from tnsp_gpu.peps.environments.grid import Cell
 from tnsp_gpu.tensor import Tensor, contract, joined
+from tnsp_gpu.tensor.resizing import stored
 
 
 class FormedCorner:
-    """Holds its χ²D⁴ elements, so that each application is one matrix product."""
+    """Holds its χ²D⁴ elements, so that each application is one matrix product for each piece.
+
+    One matrix would need fresh memory each time, and its long sums round worse.
+    """
 
     def __init__(self, environment: Environment, number: int, cell: Cell) -> None:
-        layer, legs = environment.layer(number + 1, cell), ("free", *TURNED, *CUT_LEGS)
+        layer, legs = environment.layer(number + 1, cell), ("row", *TURNED, *CUT_LEGS)
         parts = layer.in_pieces(environment.edge_with_corner(number, cell))
-        matrix = joined(((piece, part.permute(legs)) for piece, part in parts), "free")
-        self._matrix = matrix.contiguous().rename({"free": "row"})
+        rows = ((p, part.rename({"free": "row"}).permute(legs).contiguous()) for p, part in parts)
+        self._rows = stored(rows, "row")
 
     def from_out(self, vectors: Tensor) -> Tensor:
         vectors = vectors.permute(*CUT_LEGS, "free").contiguous()
-        return contract(self._matrix, vectors).rename(TURNED | {"row": "chi"})
+        products = ((piece, contract(rows, vectors)) for piece, rows in self._rows)
+        return joined(products, "row").rename(TURNED | {"row": "chi"})
 
     def from_in(self, vectors: Tensor) -> Tensor:
         vectors = vectors.permute(*CUT_LEGS, "free").contiguous()
-        names = {"chi": "row", "ket": "inner", "bra": "inner*"}
-        return contract(self._matrix, vectors.rename(names))
+        vectors = vectors.rename({"chi": "row", "ket": "inner", "bra": "inner*"})
+        products = (contract(rows, piece.of(vectors, "row")) for piece, rows in self._rows)
+        return sum(products, next(products))
 
 
 class SlicedCorner:
