@@ -100,7 +100,7 @@ def measure(
         shape = shape_with_symmetries(state)
         memory += shape.state_bytes
         room = budget.Resources.of(backend, memory, ALONE)
-        measuring = plan_peps(shape, model, options, memory, room, (seed,))
+        measuring = plan_peps(shape, model, options, state.device, memory, room, (seed,))
     else:
         assert isinstance(state, LineState)
         subject = state.ansatz, state.lattice, state.bond_dim, state.dtype, state._line.by_columns
@@ -150,6 +150,7 @@ def plan_peps(
     shape: StateShape,
     model: Model,
     options: MeasureOptions,
+    device: str,
     memory: int,
     room: budget.Resources,
     seed: tuple[int, ...],
@@ -159,7 +160,9 @@ def plan_peps(
     chis, held = tuple(chi for chi in given if chi is not None), shape.state_bytes
     try:
         if options.contraction != "monte_carlo" and options.sector is None:
-            if (found := _contracted(shape, model, options, chis, memory - held)) is not None:
+            asked = options.distance, chis, options.sweeps, options.tolerance
+            request = Request(tuple(model.pair_operators), *asked, max(memory - held, 0), device)
+            if (found := _contracted(shape, options.contraction, request)) is not None:
                 cost = Cost(found.cost.flops, found.cost.peak_bytes + held)
                 records = partial(_contractions, model, found)
                 return Measuring(found.contraction, found.request.chis, cost, records)
@@ -186,19 +189,13 @@ def plan_peps(
     )
 
 
-def _contracted(
-    shape: StateShape, model: Model, options: MeasureOptions, chis: tuple[int, ...], memory: int
-) -> MeasurementPlan | None:
+def _contracted(shape: StateShape, contraction: str, request: Request) -> MeasurementPlan | None:
     """None if "auto" has to sample, because nothing else can honour the sector."""
-    ranges = tuple(model.pair_operators)
-    request = Request(
-        ranges, options.distance, chis, options.sweeps, options.tolerance, max(memory, 0)
-    )
     try:
-        return plan_measurement(shape, options.contraction, request)
+        return plan_measurement(shape, contraction, request)
     except ValueError:
         can_sample = budget.why_unsupported(shape.ansatz, shape.lattice) is None
-        if options.contraction == "auto" and shape.sector is not None and can_sample:
+        if contraction == "auto" and shape.sector is not None and can_sample:
             return None
         raise
 

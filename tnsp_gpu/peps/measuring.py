@@ -95,7 +95,7 @@ def plan_measurement(shape: StateShape, contraction: str, request: Request) -> M
         raise ValueError("chi and sweeps must be at least 1, and distance at least 0")
     if not request.tolerance > 0:
         raise ValueError(f"tolerance must be above 0, not {request.tolerance}")
-    request.pairs(shape.lattice)  # refuses ranges and distances that the lattice lacks
+    request.pair_count(shape.lattice)
     suitable = _suitable(shape, contraction, request)
 
     double = shape.in_double_precision()

@@ -18,7 +18,8 @@ import numpy as np
 
 from tnsp_gpu.networks.state import BondEnds
 from tnsp_gpu.peps.state import PEPS, NetworkState
-from tnsp_gpu.physics import Bond, Lattice
+from tnsp_gpu.physics import Lattice
+from tnsp_gpu.physics.cells import Link
 from tnsp_gpu.tensor import Tensor, contract, ones
 
 CORNERS = ("a", "b", "c")
@@ -56,9 +57,9 @@ def spokes(lattice: Lattice) -> list[BondEnds]:
     ]
 
 
-def is_spoke(lattice: Lattice, bond: Bond) -> bool:
+def is_spoke(link: Link) -> bool:
     """Whether a lattice bond carries a PESS bond once the simplices are merged into sites a."""
-    return lattice.position(bond.first)[2] == 0
+    return link.first == 0
 
 
 @dataclass(frozen=True, repr=False, eq=False)

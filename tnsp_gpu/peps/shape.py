@@ -1,6 +1,7 @@
 """Predicting work and memory from a state's shape, before the state exists."""
 
 from dataclasses import replace
+from math import prod
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,8 +27,8 @@ def answer_bytes(pairs: int, phys_dim: int) -> int:
 class StateShape(NamedTuple):
     ansatz: str
     lattice: Lattice
-    bond_sizes: tuple[int, ...]
-    """For each of the lattice's bonds, in the state's form with one tensor for each site."""
+    largest: tuple[int, ...]
+    """The largest bond of each direction, in the state's form with one tensor for each site."""
     phys_dim: int
     dtype: DType
     sector: float | None = None
@@ -35,12 +36,20 @@ class StateShape(NamedTuple):
     distinct_cells: int | None = None
     """How many cells of an infinite state differ, if that is known."""
     is_c4v: bool = False
+    uneven: tuple[int, ...] = ()
+    """The size of every bond, if some are smaller. Otherwise no bond need ever be listed."""
 
     @classmethod
     def of(cls, state: NetworkState) -> Self:
         weights = state.bond_weights() if isinstance(state, PESS) else state.weights
         sizes = tuple(weight.size for weight in weights)
-        return cls(state.ansatz, state.lattice, sizes, state.phys_dim, state.dtype, state.sector)
+        largest = [1] * len(state.lattice._links(1))
+        for bond, size in zip(state.lattice.bonds, sizes, strict=True):
+            largest[bond.direction] = max(size, largest[bond.direction])
+        even = cls(
+            state.ansatz, state.lattice, (*largest,), state.phys_dim, state.dtype, state.sector
+        )
+        return even if even.bond_sizes == sizes else even._replace(uneven=sizes)
 
     @classmethod
     def uniform(
@@ -53,17 +62,13 @@ class StateShape(NamedTuple):
         sector: float | None = None,
     ) -> Self:
         """The largest state of this bond dimension."""
-        carried = (ansatz != PESS.ansatz or is_spoke(lattice, bond) for bond in lattice.bonds)
+        carried = (ansatz != PESS.ansatz or is_spoke(link) for link in lattice._links(1))
         sizes = tuple(bond_dim if c else 1 for c in carried)
         return cls(ansatz, lattice, sizes, phys_dim, dtype, sector)
 
     def on(self, lattice: Lattice) -> Self:
         """On another lattice of this kind. Each bond has the largest size of its direction."""
-        largest: dict[int, int] = {}
-        for bond, size in zip(self.lattice.bonds, self.bond_sizes, strict=True):
-            largest[bond.direction] = max(size, largest.get(bond.direction, 1))
-        sizes = tuple(largest.get(bond.direction, 1) for bond in lattice.bonds)
-        return self._replace(lattice=lattice, bond_sizes=sizes)
+        return self._replace(lattice=lattice, uneven=())
 
     def sample(self, length: int) -> Self:
         """On a lattice with the same boundary and at most `length` cells along each axis."""
@@ -90,7 +95,11 @@ class StateShape(NamedTuple):
 
     @property
     def bond_dim(self) -> int:
-        return max(self.bond_sizes, default=1)
+        return max(self.largest) if self.lattice._pair_count(1) else 1
+
+    @property
+    def bond_sizes(self) -> tuple[int, ...]:
+        return self.uneven or tuple(self.largest[bond.direction] for bond in self.lattice.bonds)
 
     @property
     def itemsize(self) -> int:
@@ -107,12 +116,22 @@ class StateShape(NamedTuple):
     @property
     def object_bytes(self) -> int:
         """What a method needs for Python's objects, whatever the size of the tensors."""
-        count = self.lattice.site_count + len(self.bond_sizes)
+        count = self.lattice.site_count + self.lattice._pair_count(1)
         return _CACHE_BYTES + count * _BYTES_PER_SITE_OR_BOND
 
     @property
     def state_bytes(self) -> int:
-        return sum(self.site_elements()) * self.phys_dim * self.itemsize
+        # Of three cells along an axis, the middle one stands for all that are at no edge.
+        sample, total = self if self.uneven else self.sample(3), 0
+        for site, elements in enumerate(sample.site_elements()):
+            axes = zip(
+                sample.lattice.position(site),
+                self.lattice.shape,
+                sample.lattice.shape,
+                strict=False,
+            )
+            total += elements * prod(1 + (n == 1) * (whole - part) for n, whole, part in axes)
+        return total * self.phys_dim * self.itemsize
 
     def site_elements(self) -> list[int]:
         """For one value of the spin."""

@@ -48,7 +48,9 @@ class Setting(NamedTuple):
             subject = state.ansatz, problem.lattice, state.bond_dim, problem.dtype
             return plan_line(*subject, state.by_columns, problem.model, options, self.memory)
         shape = problem.shape(state)
-        return plan_peps(shape, problem.model, options, self.memory, self.room, self.seed)
+        return plan_peps(
+            shape, problem.model, options, self.device, self.memory, self.room, self.seed
+        )
 
 
 class Advance(NamedTuple):

@@ -42,7 +42,7 @@ def cost(shape: StateShape, request: Request) -> Cost:
     sweep = forecast.stacked_cost(shape, forecast.sweep, (), request.device)
     readout = forecast.stacked_cost(shape, _traced_readout, request.ranges, request.device)
     # The ranges are normalised in turn, and meanwhile the others are held twice at most.
-    *others, most = sorted(len(shape.lattice.pairs(n)) for n in {1, *request.ranges})
+    *others, most = sorted(shape.lattice._pair_count(n) for n in {1, *request.ranges})
     answers = answer_bytes(most + sum(others) // 2, shape.phys_dim)
     flops = sweep.flops * min(request.sweeps, _USUAL_SWEEPS) + readout.flops
     return Cost(flops, max(sweep.peak_bytes, readout.peak_bytes + answers))

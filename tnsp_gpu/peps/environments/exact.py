@@ -22,6 +22,7 @@ from tnsp_gpu.physics import Lattice
 from tnsp_gpu.tensor import Tensor, contract, contraction_cost, normalise, ones
 
 _MAX_WAVE_FUNCTION = 2**36
+_SAMPLE_LENGTH, _MOST_LISTED = 32, 4096  # cells along an axis, and sites
 _MODEST_BYTES = 2**26
 _NOT_WORTH_PLANNING = 2**35  # bytes; finding an order of contraction would only delay the refusal
 
@@ -42,6 +43,13 @@ def why_unsupported(lattice: Lattice, request: Request) -> str | None:
 
 
 def cost(shape: StateShape, request: Request) -> Cost:
+    sample = shape.sample(_SAMPLE_LENGTH)
+    is_plain = not request.distance and shape.sector is None and sample != shape
+    if is_plain and shape.lattice.site_count > _MOST_LISTED:
+        # Work and memory grow with the length. A sample that is also narrower is hopeless already.
+        multiple = -(-shape.lattice.site_count // sample.lattice.site_count)
+        flops, peak = cost(sample, request)
+        return Cost(flops * multiple, peak * multiple)
     groups = _groups(shape.lattice, request)
     held = _held_bytes(shape, groups)
     flops, peak = _plan(shape, groups, request.memory - held, request.device).cost
@@ -95,10 +103,9 @@ def _plan(shape: StateShape, groups: Groups, memory: int, device: str) -> _Plan:
 
 
 def _wave_function_plan(shape: StateShape, groups: Groups, memory: int, device: str) -> _Plan:
-    lattice = shape.lattice
+    lattice, sizes = shape.lattice, shape.bond_sizes
     operands = [
-        {f"bond.{end.bond}": shape.bond_sizes[end.bond] for end in ends}
-        | {f"phys.{site}": shape.phys_dim}
+        {f"bond.{end.bond}": sizes[end.bond] for end in ends} | {f"phys.{site}": shape.phys_dim}
         for site, ends in enumerate(lattice.ends)
     ]
     size = shape.phys_dim**lattice.site_count
@@ -141,7 +148,7 @@ def _from_wave_function(psi: Tensor, groups: Groups, sector: float | None) -> Re
 
 def _sweep_cost(shape: StateShape, groups: Groups, order: Sequence[int], device: str) -> Cost:
     """The step past the hardest site is traced, and the others are scaled from their sizes."""
-    d, reach = shape.phys_dim, _reach(groups, order)
+    d, sizes, reach = shape.phys_dim, shape.bond_sizes, _reach(groups, order)
     counters = [1] * (len(order) + 1)
     if shape.sector is not None:
         counters = [len(each) for each in counter_ranges(len(order), d, shape.sector)]
@@ -153,9 +160,9 @@ def _sweep_cost(shape: StateShape, groups: Groups, order: Sequence[int], device:
         closed, opened = counters[n : n + 2]
         for end in shape.lattice.ends[site]:
             if end.neighbour in done:
-                closed *= shape.bond_sizes[end.bond]
+                closed *= sizes[end.bond]
             else:
-                opened *= shape.bond_sizes[end.bond]
+                opened *= sizes[end.bond]
         done.add(site)
         carried = [last for last in carried if last >= n]
         step = _Step(frontier // closed, closed, opened, max(carried, default=n) > n)

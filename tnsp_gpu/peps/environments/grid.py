@@ -32,7 +32,7 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, state: NetworkState) -> Self:
         """Each tensor is scaled to norm 1."""
-        lattice, shape = state.lattice, StateShape.of(state)
+        lattice, sizes = state.lattice, StateShape.of(state).bond_sizes
         sides, passing = _routes(lattice)
         nodes = state.as_peps().nodes
 
@@ -50,9 +50,7 @@ class Grid(NamedTuple):
                 parts.append(normalise(nodes[site])[0].squeeze(dangling).rename(names))
             for bond in passing[cell]:
                 legs = (f"{bond}:in", f"{bond}:out")
-                parts.append(
-                    identity(shape.bond_sizes[bond], legs, dtype=state.dtype, device=state.device)
-                )
+                parts.append(identity(sizes[bond], legs, dtype=state.dtype, device=state.device))
             tensor = contract(*parts)
             for side in SIDES:
                 legs_out = [f"{bond}:{role}" for bond, role in sides[cell, side]]
@@ -69,15 +67,11 @@ class Grid(NamedTuple):
 def grid_sizes(shape: StateShape) -> list[list[dict[str, int]]]:
     """The size of each side of each cell, and of all its physical legs together as "phys"."""
     sides, _ = _routes(shape.lattice)
-    rows, columns = shape.lattice.shape
+    (rows, columns), sizes = shape.lattice.shape, shape.bond_sizes
     phys = {"phys": shape.phys_dim**shape.lattice.sites_per_cell}
     return [
         [
-            {
-                side: prod(shape.bond_sizes[bond] for bond, _ in sides[(r, c), side])
-                for side in SIDES
-            }
-            | phys
+            {side: prod(sizes[bond] for bond, _ in sides[(r, c), side]) for side in SIDES} | phys
             for c in range(columns)
         ]
         for r in range(rows)

@@ -34,6 +34,10 @@ class Request:
         coupled = [pair for distance in self.ranges for pair in lattice.pairs(distance)]
         return [*coupled, *lattice.line(self.distance)]
 
+    def pair_count(self, lattice: Lattice) -> int:
+        """Refuses ranges and distances that the lattice lacks."""
+        return sum(map(lattice._pair_count, self.ranges)) + len(lattice.line(self.distance))
+
     def collect(
         self,
         lattice: Lattice,

@@ -55,7 +55,7 @@ def plan_gradient(
             f"the gradient can grow the bonds, but not cut them from {shape.bond_dim} to "
             f"{bond_dim}; do that by a simple update first"
         )
-    shape = shape._replace(bond_sizes=(bond_dim,) * len(shape.bond_sizes))
+    shape = shape._replace(largest=(bond_dim,) * len(shape.largest), uneven=())
     optimizer = choose(optimizer, DEFAULT_RATES, "optimizer")
     for name, value in (
         ("sweeps", sweeps),

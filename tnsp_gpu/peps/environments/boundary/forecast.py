@@ -78,7 +78,7 @@ class _Forecast:
     """Of one χ."""
 
     def __init__(self, shape: StateShape, request: Request, chi: int) -> None:
-        lattice, (sample, is_uniform) = shape.lattice, _sample(shape)
+        lattice, sample = shape.lattice, shape.sample(_SAMPLE_LENGTH)
         small, (rows, columns) = sample.lattice, lattice.shape
         cells = [cell for row in grid_sizes(sample) for cell in row]
         across, down = (max(cell[side] for cell in cells) for side in ("right", "down"))
@@ -109,9 +109,9 @@ class _Forecast:
         # The cells and their density matrices, and what a trace does not see.
         phys, grid = cells[0]["phys"], self.layouts[0].grid_elements()
         matrices = whole * (rows + 1) * columns * phys**2
-        kinds = min(rows, 4) * min(columns, 4) if is_uniform else min(rows * columns, _MOST_KINDS)
+        kinds = min(rows * columns, _MOST_KINDS) if shape.uneven else min(rows, 4) * min(columns, 4)
         self._held = (grid + matrices) * shape.itemsize + shape.object_bytes + kinds * _PLAN_BYTES
-        self._held += answer_bytes(len(request.pairs(lattice)), shape.phys_dim)
+        self._held += answer_bytes(request.pair_count(lattice), shape.phys_dim)
         self._memory = request.memory
 
     def cost(self, plan: Plan) -> Cost:
@@ -125,12 +125,6 @@ class _Forecast:
     def leanest(self) -> Plan:
         """With the thinnest pieces, and recomputing unless efficient ones fit without."""
         return Plan(1, recompute=not self.fits(Plan(_EFFICIENT_BYTES)))
-
-
-@lru_cache(maxsize=2)
-def _sample(shape: StateShape) -> tuple[StateShape, bool]:
-    """And whether the bonds of each direction are of one size."""
-    return shape.sample(_SAMPLE_LENGTH), shape.on(shape.lattice) == shape
 
 
 class _Layout(NamedTuple):

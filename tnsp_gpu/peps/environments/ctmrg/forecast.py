@@ -96,7 +96,6 @@ def plan_budget(shape: StateShape, request: Request, chi: int) -> Budget:
     return with_count(counts[bisect_left(counts, True, key=lambda n: fits(with_count(n), room))])
 
 
-@lru_cache(maxsize=4)
 def _one_cell(shape: StateShape) -> StateShape:
     lattice = Lattice(shape.lattice.kind, [1] * len(shape.lattice.size), "infinite")
     return shape.on(lattice)._replace(distinct_cells=None)

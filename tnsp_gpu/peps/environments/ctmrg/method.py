@@ -22,7 +22,8 @@ from tnsp_gpu.physics import Lattice
 def why_unsupported(lattice: Lattice, request: Request) -> str | None:
     if not lattice.is_infinite:
         return "CTMRG needs an infinite lattice"
-    if not all(map(can_read, request.pairs(lattice))):
+    one_cell = Lattice(lattice.kind, [1] * len(lattice.size), "infinite")
+    if not all(map(can_read, request.pairs(one_cell))):
         return "CTMRG reads pairs along a row, a column or a plaquette's diagonal only"
     return None
 
