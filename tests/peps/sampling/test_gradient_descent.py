@@ -82,4 +82,4 @@ def test_the_planned_memory_bounds_the_peak(size, bond_dim, j2, samples, monkeyp
         **options,
     )
     peak = traced_peak(lambda: list(descend(state, model, plan, ALONE)))
-    assert peak <= plan.cost.peak_bytes <= 2 * peak
+    assert peak <= plan.cost.peak_bytes <= 1.5 * peak + 1_500_000

@@ -1,15 +1,19 @@
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from support import dense
+from support.memory import long_case, peaks_with_and_without_the_kernel
 from support.sampling import conserving_model, projected
 from support.states import generic_model, generic_state, last_sweep
 
 import tnsp_gpu as tn
 from tnsp_gpu.backend import limit_threads
+from tnsp_gpu.backend.ranks import ALONE
 from tnsp_gpu.peps.sampling import budget
 from tnsp_gpu.peps.sampling.cautions import mixing_cautions
+from tnsp_gpu.peps.sampling.monte_carlo import monte_carlo, plan_monte_carlo
 from tnsp_gpu.peps.sampling.statistics import RunningSums, mean_and_error
 from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics import product_states
@@ -144,6 +148,28 @@ def test_the_batch_follows_the_memory():
     ]
     assert plans[0].batch_size < plans[1].batch_size < plans[2].batch_size == 512
     assert plans[0].cost.peak_bytes <= 10**7
+
+
+@pytest.mark.parametrize(
+    ("size", "bond_dim", "model"),
+    [
+        ([3, 3], 4, HEISENBERG),
+        long_case([4, 5], 3, tn.Model.heisenberg(J2=0.5)),
+        long_case([8, 8], 2, HEISENBERG),
+        long_case([3, 30], 4, HEISENBERG),
+        long_case([4, 4], 3, tn.Model.heisenberg(J2=0.5, spin=1.5)),
+    ],
+)
+def test_the_planned_memory_bounds_the_peak(size, bond_dim, model):
+    state = tn.PEPS.random(tn.Lattice("square", size), bond_dim, phys_dim=model.dimension, seed=0)
+    resources = budget.Resources(10**9, 1 << 22, 1, 1)
+    options = {"samples": 4096, "chis": (), "distance": 0, "sector": None, "seed": (0,)}
+    plan = plan_monte_carlo(StateShape.of(state), model, resources, **options)
+    short = plan._replace(warm_up=1, sweeps=2)
+    peaks = peaks_with_and_without_the_kernel(
+        lambda: deque(monte_carlo(state, model, short, ALONE), maxlen=1)
+    )
+    assert max(peaks) <= plan.cost.peak_bytes <= 1.5 * max(peaks) + 1_500_000
 
 
 def test_the_default_sector_is_the_likeliest(device):

@@ -40,20 +40,20 @@ def amplitude_tables(
     amplitudes, found = [], []
 
     for number, strip in enumerate(_column_strips(batch, columns, left)):
-        tables.update(_along(strip, ()))
+        tables.update(along(strip, ()))
         if number == 0:  # at an edge, the boundary has been truncated most often
             amplitudes.append(strip.amplitude())
 
     below = boundaries_ahead(batch, rows)
     for number, strip in enumerate(strips(batch, rows, below)):
-        tables.update(_along(strip, far))
+        tables.update(along(strip, far))
         if number == 0:
             amplitudes.append(strip.amplitude())
         if derivatives:
-            found += [_derivative(strip, position) for position in range(len(strip.lines[0]))]
+            found += [derivative(strip, position) for position in range(len(strip.lines[0]))]
         if has_diagonals and below:
-            two = Strip(batch, rows.sites[number : number + 2], strip.behind, below[0])
-            tables.update(_diagonals(two))
+            two = rows.sites[number : number + 2]
+            tables.update(diagonals(Strip(batch, two, strip.behind, below[0])))
 
     stacked = stack((tables[pair.sites] for pair in pairs), "pair")
     values = stacked.numpy("pair", CHAIN, FIRST, SECOND).reshape(len(pairs), batch.count, -1)
@@ -70,7 +70,7 @@ def _column_strips(batch: Batch, columns: Lines, left: list[Boundary] | None) ->
     return strips(batch, Lines(columns.sites[::-1], columns.forth, columns.back), left)
 
 
-def _along(strip: Strip, far: Sequence[Bond]) -> Tables:
+def along(strip: Strip, far: Sequence[Bond]) -> Tables:
     """The bonds of a line, and the pairs of `far`, which share their first site."""
     line, partners = strip.lines[0], {pair.second for pair in far}
     carried = None
@@ -84,7 +84,7 @@ def _along(strip: Strip, far: Sequence[Bond]) -> Tables:
             yield (far[0].first, following), chainwise(carried, end)
 
 
-def _diagonals(strip: Strip) -> Tables:
+def diagonals(strip: Strip) -> Tables:
     upper, lower = strip.lines
     for position, starts, ends in strip.cuts():
         yield (upper[position], lower[position + 1]), chainwise(starts[0], ends[1])
@@ -92,7 +92,7 @@ def _diagonals(strip: Strip) -> Tables:
         yield (upper[position + 1], lower[position]), rising
 
 
-def _derivative(strip: Strip, position: int) -> Tensor:
+def derivative(strip: Strip, position: int) -> Tensor:
     site = strip.batch.fixed(strip.lines[0][position])
     legs = [str(leg) for leg in site.names[1:]]
     hole = strip.hole(position).permute(CHAIN, *legs).fuse(legs, "element")

@@ -128,5 +128,11 @@ def _whole_space(legs: Sizes, bond: str, dtype: DType, device: str) -> Tensor:
 @lru_cache(maxsize=256)
 def _random_guide(legs: Sizes, count: int, dtype: DType, device: str) -> Tensor:
     """The same on every call, so that an amplitude depends on the spins alone."""
-    drawn = random({**dict(legs), "drawn": count}, dtype=dtype, seed=0, distribution="normal")
-    return qr(drawn, list(dict(legs)), bond="guide")[0].contiguous().to(device)
+    sizes = {**dict(legs), "drawn": count}
+    drawn = random(sizes, dtype=dtype, device=device, seed=0, distribution="normal")
+    return qr(drawn, list(dict(legs)), bond="guide")[0].contiguous()
+
+
+def forget_constants() -> None:
+    _whole_space.cache_clear()
+    _random_guide.cache_clear()

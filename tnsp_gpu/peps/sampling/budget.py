@@ -1,6 +1,5 @@
 """What sampling can serve, and what it takes: χ, precision, the size of a batch, memory."""
 
-from itertools import chain, pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ from tnsp_gpu.backend import Backend, DType
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.networks import Cost, TooLargeError
 from tnsp_gpu.peps.sampling.chains import STREAM_CHAINS
+from tnsp_gpu.peps.sampling.forecast import sample_cost
 from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.physics import Lattice
 
 _SMALLEST_BATCH = 32  # below this the calls cost more than a spilled cache
 _SHARED_BYTES = 1 << 19  # on smaller operands, workers would only queue for the interpreter
-_BOUNDARY_SETS, _STRIP_SETS = 7, 9  # how often one sample passes over the lattice
+_PLAN_BYTES = 1_000_000  # a sweep has hundreds of different contractions
 
 
 class Resources(NamedTuple):
@@ -24,11 +24,12 @@ class Resources(NamedTuple):
     working_bytes: int
     workers: int
     ranks: int
+    device: str = "cpu"
 
     @classmethod
     def of(cls, backend: Backend, memory: int, ranks: Ranks) -> "Resources":
         workers = min(backend.workers(), ranks.cores or backend.workers())
-        return cls(memory, backend.working_bytes, workers, ranks.size)
+        return cls(memory, backend.working_bytes, workers, ranks.size, backend.device)
 
 
 class ExtraMemory(NamedTuple):
@@ -97,9 +98,13 @@ def plan_sampling(
 ) -> SamplingPlan:
     """For tables of `pairs` pairs."""
     dtype = sampling_dtype(shape, chi)
-    used, bond = min(chi, exact_chi(shape)), shape.bond_dim
-    each, operand = _bytes_per_chain(shape, used, pairs, dtype.itemsize, extra.per_chain)
-    fixed = extra.throughout + shape.object_bytes + 4 * shape.state_bytes
+    used = min(chi, exact_chi(shape))
+    has_diagonals = pairs >= len(shape.lattice.bonds) + max(shape.lattice.shape)
+    flops, each = sample_cost(shape._replace(dtype=dtype), used, has_diagonals, resources.device)
+    tables = pairs * (shape.phys_dim**2 * 4 * shape.in_double_precision().itemsize + 64)
+    each = max(each, extra.per_chain) + tables  # on the host, which no trace sees
+    operand = _largest_operand(shape, used, has_diagonals) * dtype.itemsize
+    fixed = extra.throughout + _PLAN_BYTES + shape.object_bytes + 4 * shape.state_bytes
     fixed += chains * (8 * shape.lattice.site_count + 100)
     if fixed + (least := max(STREAM_CHAINS * each, extra.afterwards)) > resources.memory:
         raise TooLargeError(f"sampling at chi = {chi}", fixed + least, advice)
@@ -110,10 +115,6 @@ def plan_sampling(
     share = -(-own // (STREAM_CHAINS * workers)) * STREAM_CHAINS
     wanted = min(max(resources.working_bytes // operand, _SMALLEST_BATCH), share)
     batch = min(wanted, fitting // workers) // STREAM_CHAINS * STREAM_CHAINS
-
-    narrow, wide = used**3 * bond**2, used**2 * bond**4
-    products = _BOUNDARY_SETS * 2 * (3 * narrow + wide) + _STRIP_SETS * (2 * narrow + wide)
-    flops = products * shape.lattice.site_count * shape.flops_per_product
     peak = fixed + max(min(batch * workers, own) * each, extra.afterwards)
     return SamplingPlan(chi, dtype, chains, batch, workers, Cost(flops, peak))
 
@@ -123,33 +124,11 @@ def own_chains(chains: int, resources: Resources) -> int:
     return -(-chains // (STREAM_CHAINS * resources.ranks)) * STREAM_CHAINS
 
 
-def _bytes_per_chain(
-    shape: StateShape, chi: int, pairs: int, itemsize: int, after_reading: int
-) -> tuple[int, int]:
-    """At the peak, and of the largest product."""
-    lattice, bond, d = shape.lattice, shape.bond_dim, shape.phys_dim
-    links = [_links(a, b, bond, chi) for a, b in permutations(lattice.shape)]
-    boundaries = max(sum(a * bond * b for line in ls for a, b in pairwise(line)) for ls in links)
-    strips = [(ls, 1) for ls in links]
-    if pairs > len(lattice.bonds) + max(lattice.shape):  # diagonals need strips of two rows
-        strips.append((links[0], 2))
-    # At each cut, an environment joins the strip's lines and the boundaries on its two sides.
-    cuts = [
-        [a * b * bond**count for a, b in zip(behind[1:-1], ahead[1:-1], strict=True)] * count
-        for ls, count in strips
-        for behind, ahead in zip(ls, ls[-count::-1], strict=False)
-    ]
-    product = max(max(chain([1], *cuts)), max(map(max, chain(*links))) ** 2 * bond) * bond
-    lines = max(map(sum, cuts)) * (d + 3) + max(lattice.shape) * max(shape.site_elements())
-    products = product * (d + 4)
-    tables = pairs * (d**2 * 4 * shape.in_double_precision().itemsize + 64)
-    working = max((boundaries + lines + products) * itemsize, after_reading)
-    return working + tables, product * d * itemsize
-
-
-def _links(lines: int, length: int, bond: int, chi: int) -> list[list[int]]:
-    """Their sizes, by the depth of a boundary from 0, and by cut."""
-    return [
-        [min(chi, bond ** min(depth, n, length - n, chi.bit_length())) for n in range(length + 1)]
-        for depth in range(lines)
-    ]
+def _largest_operand(shape: StateShape, chi: int, has_diagonals: bool) -> int:
+    """Its elements for one chain: an environment of one row, or of two, with a site's spin open."""
+    (rows, columns), bond = shape.lattice.shape, shape.bond_dim
+    environment = chi**2 * bond
+    if has_diagonals:
+        above, below = (min(chi, bond ** (min(n, columns) // 2)) for n in (rows - 2, rows - 1))
+        environment = max(environment, above * below * bond**2)
+    return environment * bond * shape.phys_dim

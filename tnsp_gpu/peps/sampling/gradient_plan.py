@@ -7,6 +7,7 @@ from tnsp_gpu.networks import Cost
 from tnsp_gpu.peps.sampling import budget
 from tnsp_gpu.peps.sampling.chains import STREAM_CHAINS
 from tnsp_gpu.peps.sampling.estimators import sampled_pairs
+from tnsp_gpu.peps.sampling.forecast import solve_cost
 from tnsp_gpu.peps.sampling.jacobian import PANEL_WIDTH
 from tnsp_gpu.peps.sampling.optimisers import DEFAULT_RATES
 from tnsp_gpu.peps.sampling.start import check_sector
@@ -81,12 +82,11 @@ def plan_gradient(
     if optimizer == "sr":
         side, other = sorted((chains, parameters))
         panel = side * min(max(PANEL_WIDTH, max(elements) * shape.phys_dim), other) * itemsize
-        square = side**2 * shape.in_double_precision().itemsize
-        copies = 2 + shape.is_complex + (resources.ranks > 1)
-        afterwards = max(
-            3 * square, 2 * side**2 * itemsize + max(copies * panel, side**2 * itemsize)
-        )
-        solving = side**2 * (other + side) * shape.flops_per_product // 2
+        solve = solve_cost(side, shape.in_double_precision().dtype, resources.device)
+        # No trace can make the metric, since that takes arrays of all the chains on the host.
+        copies, square = 2 + shape.is_complex + (resources.ranks > 1), side**2 * itemsize
+        afterwards = max(solve.peak_bytes, 2 * square + max(copies * panel, square))
+        solving = solve.flops + side**2 * other * shape.flops_per_product // 2
     pairs = len(sampled_pairs(shape.lattice, model, 0))
     advice = 'Lower samples, chi or bond_dim, use optimizer = "sign", or allow more memory.'
     extra = budget.ExtraMemory(throughout=held, afterwards=afterwards)
@@ -94,7 +94,7 @@ def plan_gradient(
     passes = sweeps + 1 + budget.warm_up_sweeps(shape.lattice) // 2
     cost = Cost(
         passes * chains * sampling.cost.flops + sweeps * solving,
-        max(sampling.cost.peak_bytes, update_cost(shape, model, 2).peak_bytes),
+        max(sampling.cost.peak_bytes, update_cost(shape, model, 2, resources.device).peak_bytes),
     )
     rate = rate or DEFAULT_RATES[optimizer]
     return GradientPlan(sampling, shape.bond_dim, sweeps, optimizer, rate, sector, seed, cost)

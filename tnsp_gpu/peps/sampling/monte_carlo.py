@@ -132,9 +132,10 @@ def plan_monte_carlo(
     wanted = min(samples // 16, max(256, samples // 64), _MOST_CHAINS)
     chains = max(wanted // GROUPS, 1) * GROUPS
     pairs = len(sampled_pairs(shape.lattice, model, distance))
-    matrices = pairs * shape.phys_dim**4 * HOST_ITEMSIZE
+    elements = pairs * shape.phys_dim**4  # of the density matrices, on the host
     extra = budget.ExtraMemory(
-        throughout=(4 + resources.workers) * GROUPS * matrices, per_chain=matrices
+        throughout=(4 + resources.workers) * GROUPS * elements * HOST_ITEMSIZE,
+        per_chain=elements * shape.in_double_precision().itemsize,
     )
     advice = "Lower chi or bond_dim, or allow more memory."
     stages = tuple(
@@ -145,7 +146,10 @@ def plan_monte_carlo(
     flops = chains * (
         warm_up * stages[0].cost.flops // 2 + sweeps * sum(s.cost.flops for s in stages)
     )
-    peak = max(balancing_cost(shape).peak_bytes, *(stage.cost.peak_bytes for stage in stages))
+    peak = max(
+        balancing_cost(shape, resources.device).peak_bytes,
+        *(stage.cost.peak_bytes for stage in stages),
+    )
     return MonteCarloPlan(stages, warm_up, sweeps, distance, sector, seed, Cost(flops, peak))
 
 

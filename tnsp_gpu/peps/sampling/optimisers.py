@@ -30,13 +30,13 @@ def reconfigured(jacobian: Jacobian, residuals: NDArray[Any]) -> Tensor:
     """
     if jacobian.samples < jacobian.parameters:
         right_side = Tensor(residuals, CHAIN, device=jacobian.device)
-        solution = _solved(jacobian.sample_gram(), right_side, jacobian.samples)
+        solution = solved(jacobian.sample_gram(), right_side, jacobian.samples)
         return jacobian.adjoint_times(solution.numpy())
     force = jacobian.adjoint_times(residuals)
-    return _solved(jacobian.parameter_gram(), force, jacobian.samples).astype(jacobian.dtype)
+    return solved(jacobian.parameter_gram(), force, jacobian.samples).astype(jacobian.dtype)
 
 
-def _solved(gram: Tensor, right_side: Tensor, samples: int) -> Tensor:
+def solved(gram: Tensor, right_side: Tensor, samples: int) -> Tensor:
     trace = abs(gram.trace({0: 1}).item())
     return solve_shifted(gram, right_side, max(SHIFT * trace / samples, _LEAST_SHIFT))
 
