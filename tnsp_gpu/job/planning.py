@@ -24,7 +24,7 @@ _FIXED_OVERHEAD = 18_000_000
 _BUFFER_OVERHEAD = 20_000_000
 _SLACK = 0.125
 _BYTES_PER_BOND = 6_000
-_MEMORY_GRAIN = 8_000_000
+_MEMORY_GRAIN, _RECORD_GRAIN = 8_000_000, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,10 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
     base = -(-used // _MEMORY_GRAIN) * _MEMORY_GRAIN
     base += _FIXED_OVERHEAD + _BYTES_PER_BOND * problem.lattice._pair_count(1)
 
-    summary, steps, peaks = problem.start, [], []
+    summary, kept, steps, peaks = problem.start, 0, [], []
     for number, table in enumerate(problem.steps):
-        budget = _Budget(base)
+        # Rounded too, so that the many like steps of a long job share one forecast.
+        budget = _Budget(base + -(-kept // _RECORD_GRAIN) * _RECORD_GRAIN)
         room = Resources.of(backend, budget.for_arrays(shared), ranks)
         setting = Setting(problem, summary, number, backend.device, budget.for_arrays(own), room)
         try:
@@ -111,7 +112,7 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
                 f"step[{number}], {error.what}, needs {format_bytes(needed)} of memory on "
                 f"{device.device}, and the limit is {limit}. {error.advice}"
             ) from None
-        summary, base = step.after, base + step.kept_bytes
+        summary, kept = step.after, kept + step.kept_bytes
         steps.append(step)
         peaks.append(budget.peak(step.cost.peak_bytes) + step.kept_bytes)
     return Plan(problem, device, steps, peaks, own, cautions_of_plan(problem, steps))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from math import isqrt, sqrt
 from typing import NamedTuple
 
@@ -88,6 +88,7 @@ def _labelled(snapshot: Callable[[], Snapshot], choice: list[object]) -> Snapsho
     return Snapshot({**values, "choice": choice}, tensors)
 
 
+@lru_cache(maxsize=64)
 def plan_measurement(shape: StateShape, contraction: str, request: Request) -> MeasurementPlan:
     """Check the request, and settle the method and χ. `request.chis` may be empty."""
     contraction = choose(contraction, ("auto", *METHODS), "contraction")

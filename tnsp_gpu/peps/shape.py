@@ -1,7 +1,7 @@
 """Predicting work and memory from a state's shape, before the state exists."""
 
 from dataclasses import replace
-from math import prod
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -121,17 +121,7 @@ class StateShape(NamedTuple):
 
     @property
     def state_bytes(self) -> int:
-        # Of three cells along an axis, the middle one stands for all that are at no edge.
-        sample, total = self if self.uneven else self.sample(3), 0
-        for site, elements in enumerate(sample.site_elements()):
-            axes = zip(
-                sample.lattice.position(site),
-                self.lattice.shape,
-                sample.lattice.shape,
-                strict=False,
-            )
-            total += elements * prod(1 + (n == 1) * (whole - part) for n, whole, part in axes)
-        return total * self.phys_dim * self.itemsize
+        return _elements(self) * self.phys_dim * self.itemsize
 
     def site_elements(self) -> list[int]:
         """For one value of the spin."""
@@ -143,3 +133,18 @@ class StateShape(NamedTuple):
 
     def in_double_precision(self) -> Self:
         return self._replace(dtype=np.result_type(self.dtype, np.float64))
+
+
+@lru_cache(maxsize=8)
+def _elements(shape: StateShape) -> int:
+    """Of three cells along an axis, the middle one stands for all that are at no edge."""
+    sample, total = shape if shape.uneven else shape.sample(3), 0
+    (rows, columns), part = shape.lattice.shape, sample.lattice
+    for site, elements in enumerate(sample.site_elements()):
+        row, column, _ = part.position(site)
+        down, across = (
+            (row == 1) * (rows - part.shape[0]),
+            (column == 1) * (columns - part.shape[1]),
+        )
+        total += elements * (1 + down) * (1 + across)
+    return total

@@ -57,6 +57,7 @@ def sweep(stack: Stacked, ranges: tuple[int, ...], usage: Usage) -> None:
     stack.fingerprint()
 
 
+@lru_cache(maxsize=8)
 def stacked_cost(shape: StateShape, work: Work, ranges: tuple[int, ...], device: str) -> Cost:
     """Of `work` on the stack of a state of this shape, which is held throughout."""
     sample, multiple = _sample(shape.lattice)
@@ -65,6 +66,7 @@ def stacked_cost(shape: StateShape, work: Work, ranges: tuple[int, ...], device:
     return Cost(ceil(flops * multiple), ceil(peak * multiple) + shape.object_bytes)
 
 
+@lru_cache(maxsize=8)
 def _sample(lattice: Lattice) -> tuple[Lattice, Fraction]:
     """And how many times more pairs between cells the whole lattice has, at most."""
     size = tuple(min(n, _SAMPLE_LENGTH + n % _PERIOD) for n in lattice.size)
@@ -94,6 +96,7 @@ def _traced(
     return traced(run, device)
 
 
+@lru_cache(maxsize=8)
 def _stack_bytes(shape: StateShape) -> int:
     sample, multiple = _sample(shape.lattice)
     shapes = STACKS[shape.ansatz].shapes(sample, shape.bond_dim, shape.phys_dim)
