@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 
 from tnsp_gpu.backend import DType, get_backend
 from tnsp_gpu.backend.ranks import ALONE, Ranks
-from tnsp_gpu.mps.costs import cost, density_bytes
+from tnsp_gpu.mps.forecast import cost, density_bytes
 from tnsp_gpu.mps.measuring import measure as measure_line
 from tnsp_gpu.mps.site_order import bond_sizes
 from tnsp_gpu.mps.state import LineState

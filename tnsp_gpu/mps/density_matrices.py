@@ -1,4 +1,4 @@
-"""Reduced density matrices and Schmidt values, from the environments of every link."""
+"""Reduced density matrices and Schmidt values, from the environments of every bond."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,13 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from tnsp_gpu.mps import environments, gauge
+from tnsp_gpu.mps import gauge
+from tnsp_gpu.mps.environments import edge, environments_along, extended, opened, schmidt_values
 from tnsp_gpu.mps.infinite import FixedPoints, fixed_points
 from tnsp_gpu.mps.site_order import Line, Span
 from tnsp_gpu.physics import Bond, DensityMatrices, Model
 from tnsp_gpu.physics.observables import normalised
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.tensor import Tensor, contract, diagonal, stack
+from tnsp_gpu.tensor.normalising import normalise
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,11 @@ class Environments:
     """The Schmidt values, if they are known already."""
     points: FixedPoints | None = None
 
-    def schmidt_values(self, link: int) -> Tensor:
+    def schmidt_values(self, bond: int) -> Tensor:
         if self.weights is not None:
-            return self.weights[link]
+            return self.weights[bond]
         assert self.rights is not None
-        return environments.schmidt_values(self.lefts[link + 1], self.rights[link])
+        return schmidt_values(self.lefts[bond + 1], self.rights[bond])
 
     def density_matrices(self, model: Model, distance: int) -> DensityMatrices:
         lattice = self.line.lattice
@@ -41,10 +43,10 @@ class Environments:
         matrices = self.of_pairs([pair for group in groups for pair in group])
         along_row, *by_range = np.split(matrices, np.cumsum([len(g) for g in groups])[:-1])
         pairs = dict(zip(model.pair_operators, by_range, strict=True))
-        return DensityMatrices(self.of_places(self.line.places), pairs, along_row)
+        return DensityMatrices(self.of_sites(self.line.positions), pairs, along_row)
 
-    def of_places(self, places: Iterable[int]) -> Matrix:
-        matrices = [self._closed(self.lefts[place], place) for place in places]
+    def of_sites(self, positions: Iterable[int]) -> Matrix:
+        matrices = [self._closed(self.lefts[position], position) for position in positions]
         return normalised(stack(matrices, "n").numpy("n", "phys", "second.bra"), self._phys_dim)
 
     def of_pairs(self, pairs: Sequence[Bond]) -> Matrix:
@@ -54,7 +56,7 @@ class Environments:
         pairs = [p if line.closed else p._replace(second=p.second % count) for p in pairs]
         if not pairs:
             return np.zeros((0, size, size), np.complex128)
-        spans, tensors = zip(*self._of_spans(map(line.span, pairs)), strict=True)
+        spans, tensors = zip(*self.of_spans(map(line.span, pairs)), strict=True)
         legs = ("n", "first.ket", "phys", "first.bra", "second.bra")
         found = dict(zip(spans, normalised(stack(tensors, "n").numpy(legs), size), strict=True))
         return np.array([line.turned(found[line.span(pair)], pair) for pair in pairs])
@@ -67,41 +69,41 @@ class Environments:
     def _phys_dim(self) -> int:
         return self.nodes[0].dim("phys")
 
-    def _of_spans(self, spans: Iterable[Span]) -> Iterator[tuple[Span, Tensor]]:
+    def of_spans(self, spans: Iterable[Span]) -> Iterator[tuple[Span, Tensor]]:
         """Spans with one start share the way from there."""
         stops, count = defaultdict(set), len(self.nodes)
         for start, stop in spans:
             stops[start].add(stop)
         for start, wanted in stops.items():
-            carried = environments.opened(self.lefts[start], self.nodes[start], "right", "first")
+            carried = opened(self.lefts[start], self.nodes[start], "right", "first")
             last = max(wanted)
             for stop in range(start + 1, last + 1):
                 if stop in wanted:
                     yield Span(start, stop), self._closed(carried, stop % count)
                 if stop < last:
-                    carried = environments.extended(carried, self.nodes[stop % count], "right")
-                    carried, _ = gauge.with_norm_one(carried)
+                    carried = extended(carried, self.nodes[stop % count], "right")
+                    carried, _ = normalise(carried)
 
-    def _closed(self, left: Tensor, place: int) -> Tensor:
+    def _closed(self, left: Tensor, position: int) -> Tensor:
         """`left`, one site with the legs "phys" and "second.bra" open, and all that follows."""
-        node = self.nodes[place]
+        node = self.nodes[position]
         ket = contract(left, node.rename({"left": "ket"}))
         if self.rights is not None:
-            ket = contract(ket, self.rights[place].rename({"ket": "right", "bra": "onward"}))
+            ket = contract(ket, self.rights[position].rename({"ket": "right", "bra": "onward"}))
             ket = ket.rename({"onward": "right"})
-        return contract(ket, node.conj().rename({"left": "bra", "phys": "second.bra"}))
+        return contract(ket, node.adjoint().rename({"left": "bra", "phys": "second.bra"}))
 
 
-def framed(line: Line, nodes: Sequence[Tensor]) -> Environments:
+def environments_of(line: Line, nodes: Sequence[Tensor]) -> Environments:
     """For tensors in any gauge."""
     if not line.lattice.is_infinite:
         nodes, _ = gauge.orthogonalised(nodes, "left", line.closed)
     if line.closed:
         return environments_in_gauge(line, nodes)
     nodes, weights = gauge.to_schmidt_basis(nodes)
-    edge = environments.edge(nodes[0], nodes[0], "left").squeeze(("end.ket", "end.bra"))
+    first = edge(nodes[0], nodes[0], "left").squeeze(("end.ket", "end.bra"))
     lefts = [diagonal(weight**2, ("ket", "bra")) for weight in weights]
-    return Environments(line, nodes, [edge, *lefts], None, weights)
+    return Environments(line, nodes, [first, *lefts], None, weights)
 
 
 def environments_in_gauge(line: Line, nodes: Sequence[Tensor]) -> Environments:
@@ -110,8 +112,7 @@ def environments_in_gauge(line: Line, nodes: Sequence[Tensor]) -> Environments:
     if line.lattice.is_infinite:
         nodes, left, right, *_ = points = fixed_points(nodes)
     else:
-        left = right = environments.edge(nodes[0], nodes[0], "left")
-    lefts = environments.environments(left, nodes, "right")
-    return Environments(
-        line, nodes, lefts, environments.environments(right, nodes, "left")[1:], None, points
-    )
+        left = right = edge(nodes[0], nodes[0], "left")
+    lefts = environments_along(left, nodes, "right")
+    rights = environments_along(right, nodes, "left")[1:]
+    return Environments(line, nodes, lefts, rights, None, points)

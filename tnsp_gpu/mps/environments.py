@@ -1,7 +1,7 @@
-"""Environments: all that lies to one side of a link, in ⟨bra|ket⟩ or ⟨bra|H|ket⟩.
+"""Environments: all that lies to one side of a bond, in ⟨bra|ket⟩ or ⟨bra|H|ket⟩.
 
 An environment has the legs "ket" and "bra", and "mpo" if it holds an operator. On a ring it also
-has "end.ket" and "end.bra", the closing link, which every function here carries along unchanged.
+has "end.ket" and "end.bra", the closing bond, which every function here carries along unchanged.
 """
 
 from collections.abc import Sequence
@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.mps.gauge import OPPOSITE, Scale, with_norm_one
+from tnsp_gpu.mps.gauge import OPPOSITE, Scale
 from tnsp_gpu.tensor import Tensor, contract, eigh, identity, svd
+from tnsp_gpu.tensor.normalising import normalise
 
 
 class Overlap(NamedTuple):
@@ -50,7 +51,7 @@ def extended(
     grown = contract(environment, node.rename({near: "ket", towards: "onward"}))
     if operator is not None:
         grown = operated(grown, operator, towards)
-    conjugate = (node if bra is None else bra).conj().rename({near: "bra"})
+    conjugate = (node if bra is None else bra).adjoint().rename({near: "bra"})
     return contract(grown, conjugate).rename({"onward": "ket", towards: "bra"})
 
 
@@ -64,16 +65,16 @@ def opened(environment: Tensor, node: Tensor, towards: str, name: str) -> Tensor
     """As `extended`, with the site's physical legs left open as `name.ket` and `name.bra`."""
     near = OPPOSITE[towards]
     ket = node.rename({near: "ket", towards: "onward", "phys": f"{name}.ket"})
-    bra = node.conj().rename({near: "bra", "phys": f"{name}.bra"})
+    bra = node.adjoint().rename({near: "bra", "phys": f"{name}.bra"})
     return contract(contract(environment, ket), bra).rename({"onward": "ket", towards: "bra"})
 
 
-def environments(start: Tensor, nodes: Sequence[Tensor], towards: str) -> list[Tensor]:
+def environments_along(start: Tensor, nodes: Sequence[Tensor], towards: str) -> list[Tensor]:
     """Those at the left of each site and right of the last, each of norm 1."""
     step = 1 if towards == "right" else -1
     result = [start]
     for node in nodes[::step]:
-        result.append(with_norm_one(extended(result[-1], node, towards))[0])
+        result.append(normalise(extended(result[-1], node, towards))[0])
     return result[::step]
 
 
@@ -97,13 +98,13 @@ def square_root(environment: Tensor, bond: str) -> Tensor:
 
 def hermitian_part(tensor: Tensor, kets: Sequence[str], bras: Sequence[str]) -> Tensor:
     exchanged = dict(zip([*kets, *bras], [*bras, *kets], strict=True))
-    return (tensor + tensor.conj().rename(exchanged)) / 2
+    return (tensor + tensor.adjoint().rename(exchanged)) / 2
 
 
 def schmidt_values(left: Tensor, right: Tensor) -> Tensor:
-    """Those of the link between two environments, each to about the root of the rounding error."""
+    """Those of the bond between two environments, each to about the root of the rounding error."""
     core = contract(square_root(left, "row"), square_root(right, "column"))
-    return with_norm_one(svd(core, "row", bond="weight").s)[0]
+    return normalise(svd(core, "row", bond="weight").s)[0]
 
 
 def entropy_of(values: Tensor) -> float:

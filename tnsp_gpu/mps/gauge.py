@@ -11,9 +11,11 @@ import numpy as np
 
 from tnsp_gpu.mps.site_order import bond_sizes
 from tnsp_gpu.tensor import Tensor, contract, ones, qr, random, stack, svd
-from tnsp_gpu.tensor.dtypes import epsilon, real_dtype, underflow
+from tnsp_gpu.tensor.dtypes import epsilon, real_dtype
 from tnsp_gpu.tensor.linalg.decompositions import gram_modes
 from tnsp_gpu.tensor.linalg.truncation import Multiplets
+from tnsp_gpu.tensor.normalising import normalise
+from tnsp_gpu.tensor.resizing import resized
 
 OPPOSITE = {"left": "right", "right": "left"}
 _ROUNDS = 6  # each round of a closed line is a step of the power method
@@ -32,7 +34,7 @@ class Scale:
         self._norms: list[Tensor] = []
 
     def divide(self, tensor: Tensor) -> Tensor:
-        unit, norm = with_norm_one(tensor)
+        unit, norm = normalise(tensor)
         self._norms.append(norm)
         return unit
 
@@ -44,12 +46,6 @@ class Scale:
         if not np.isfinite(logarithm := self.log()):
             raise ArithmeticError("the state's norm is zero or not finite")
         return logarithm
-
-
-def with_norm_one(tensor: Tensor) -> tuple[Tensor, Tensor]:
-    """The tensor over its norm, and the norm. Zero stays zero."""
-    norm = tensor.norm(range(tensor.ndim))
-    return tensor / norm.maximum(underflow(tensor.dtype)), norm
 
 
 def others(node: Tensor, leg: str) -> list[str]:
@@ -89,7 +85,7 @@ def schmidt_form(
     cutoff: float = 0.0,
     multiplets: Multiplets = "cut",
 ) -> Gauged:
-    """An open line as right isometries of norm 1, with the Schmidt values of each link."""
+    """An open line as right isometries of norm 1, with the Schmidt values of each bond."""
     result, log_scale = orthogonalised(nodes, "right")
     scale, weights = Scale(), []
     for site in range(len(result) - 1, 0, -1):
@@ -118,10 +114,10 @@ def to_schmidt_basis(isometries: Sequence[Tensor]) -> tuple[list[Tensor], list[T
     nodes, weights = list(isometries), []
     weighted = nodes[0]
     for site in range(len(nodes) - 1):
-        bra = weighted.conj().rename({"right": "bra"})
+        bra = weighted.adjoint().rename({"right": "bra"})
         squares, modes = gram_modes(contract(weighted, bra), "right", bond="new")
         modes = modes.rename({"right": "old"})
-        nodes[site] = absorb(nodes[site], modes.conj(), "right")
+        nodes[site] = absorb(nodes[site], modes.adjoint(), "right")
         nodes[site + 1] = absorb(nodes[site + 1], modes, "left")
         weights.append(squares.sqrt().rename({"new": "weight"}))
         weighted = nodes[site + 1] * weights[-1].rename({"weight": "left"})
@@ -131,7 +127,7 @@ def to_schmidt_basis(isometries: Sequence[Tensor]) -> tuple[list[Tensor], list[T
 def ring_form(nodes: Sequence[Tensor], bond_dim: int | None = None) -> Gauged:
     """A ring near right isometries, with the weights that it would have if repeated for ever.
 
-    A ring has no canonical form. Only unitaries act here, unless `bond_dim` cuts a link.
+    A ring has no canonical form. Only unitaries act here, unless `bond_dim` cuts a bond.
     """
     result, log_scale = orthogonalised(nodes, "left", closed=True)
     count, dtype = len(result), real_dtype(nodes[0].dtype)
@@ -146,21 +142,21 @@ def ring_form(nodes: Sequence[Tensor], bond_dim: int | None = None) -> Gauged:
                 max_dim=bond_dim if turn == _ROUNDS - 1 else None,
             )
             onward = (site + 1) % count
-            result[site] = absorb(result[site], v.conj(), "right")
+            result[site] = absorb(result[site], v.adjoint(), "right")
             result[onward] = absorb(result[onward], v, "left")
             # What the endless line would lose may still count in the trace.
-            weights[site] = with_norm_one(s)[0].maximum(epsilon(dtype) ** 0.25)
+            weights[site] = normalise(s)[0].maximum(epsilon(dtype) ** 0.25)
             weights[site] = weights[site].rename({"new": "weight"})
     return Gauged(result, weights, log_scale)
 
 
 def cut(nodes: Sequence[Tensor], bond_dim: int, closed: bool) -> list[Tensor]:
-    """The state with links of at most `bond_dim`, as right isometries or near them."""
+    """The state with bonds of at most `bond_dim`, as right isometries or near them."""
     return (ring_form if closed else schmidt_form)(nodes, bond_dim).nodes
 
 
 def unfolded(nodes: Sequence[Tensor]) -> list[Tensor]:
-    """A ring as an open line, which carries the closing link through all of its own."""
+    """A ring as an open line, which carries the closing bond through all of its own."""
     result, carried = [], nodes[0].rename({"left": "end"}).expand("left")
     for node in nodes[1:]:
         q, rest = qr(carried, ("left", "phys"), bond="new")
@@ -172,14 +168,14 @@ def unfolded(nodes: Sequence[Tensor]) -> list[Tensor]:
 def padded(
     nodes: Sequence[Tensor], bond_dim: int, noise: float, seed: int, closed: bool
 ) -> list[Tensor]:
-    """The state with links of `bond_dim`, disturbed in every element by the fraction `noise`."""
+    """The state with bonds of `bond_dim`, disturbed in every element by the fraction `noise`."""
     generator = np.random.default_rng([seed, bond_dim])
     sizes = bond_sizes(len(nodes), nodes[0].dim("phys"), bond_dim, closed)
     result = []
-    for place, node in enumerate(nodes):
-        legs = zip(("left", "right"), sizes[place : place + 2], strict=True)
+    for position, node in enumerate(nodes):
+        legs = zip(("left", "right"), sizes[position : position + 2], strict=True)
         amount = noise * node.norm() / node.dim("left") ** 0.5
-        node = node.enlarge({leg: max(size, node.dim(leg)) for leg, size in legs})
+        node = resized(node, {leg: max(size, node.dim(leg)) for leg, size in legs})
         disturbance = random(
             node.shape,
             node.names,

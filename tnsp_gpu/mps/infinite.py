@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from math import log
 from typing import NamedTuple
 
-from tnsp_gpu.mps.environments import environments, extended, hermitian_part, square_root
-from tnsp_gpu.mps.gauge import Gauged, absorb, orthogonalised, with_norm_one
+from tnsp_gpu.mps.environments import environments_along, extended, hermitian_part, square_root
+from tnsp_gpu.mps.gauge import Gauged, absorb, orthogonalised
 from tnsp_gpu.tensor import Eigenpairs, Tensor, arnoldi, contract, identity, random, svd
+from tnsp_gpu.tensor.normalising import normalise
 
 BASIS_SIZE = 30
 _TOLERANCE = 1e-14
@@ -45,15 +46,15 @@ def infinite_schmidt_form(points: FixedPoints, cutoff: float = _NOISE) -> Gauged
 
     B = (1/s) u† x ── A ── y v†
     """
-    lefts = environments(points.left, points.nodes, "right")
-    rights = environments(points.right, points.nodes, "left")
+    lefts = environments_along(points.left, points.nodes, "right")
+    rights = environments_along(points.right, points.nodes, "left")
     into, out_of, weights = [], [], []
     for left, right in zip(lefts[:-1], rights, strict=False):
         x, y = square_root(left, "row"), square_root(right, "column")
         u, s, v = svd(contract(x, y), "row", bond="new", cutoff=cutoff)
-        into.append((contract(u.conj(), x) / s).rename({"ket": "old"}))
-        out_of.append(contract(y, v.conj()).rename({"ket": "old"}))
-        weights.append(with_norm_one(s)[0].rename({"new": "weight"}))
+        into.append((contract(u.adjoint(), x) / s).rename({"ket": "old"}))
+        out_of.append(contract(y, v.adjoint()).rename({"ket": "old"}))
+        weights.append(normalise(s)[0].rename({"new": "weight"}))
     nodes = []
     for site, node in enumerate(points.nodes):
         node = absorb(absorb(node, into[site], "left"), out_of[(site + 1) % len(into)], "right")

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from math import inf
 from operator import index
 
-from tnsp_gpu.mps import density_matrices, mpo
-from tnsp_gpu.mps.costs import affords_variance
+from tnsp_gpu.mps import mpo
+from tnsp_gpu.mps.density_matrices import environments_of
 from tnsp_gpu.mps.environments import entropy_of
+from tnsp_gpu.mps.forecast import affords_variance
 from tnsp_gpu.mps.infinite import correlation_length
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.mps.support import require_suitable
@@ -18,7 +19,7 @@ from tnsp_gpu.physics import Model
 @dataclass(frozen=True, kw_only=True)
 class MPSMeasurement(Measurement):
     entropy: list[float] = field(repr=False)
-    """The entanglement entropy across each link. In a purified state the ancillas count too."""
+    """The entanglement entropy across each bond. In a purified state the ancillas count too."""
     variance: float | None
     """⟨H²⟩ − ⟨H⟩². None on the infinite chain, if it takes too long, or if no float holds it."""
 
@@ -31,16 +32,16 @@ def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement
     lattice = state.lattice
     lattice.line(distance)  # refuses a distance that the lattice lacks
 
-    framed = density_matrices.framed(state._line, state._double_nodes())
-    matrices = framed.density_matrices(model, distance)
+    environments = environments_of(state._line, state._double_nodes())
+    matrices = environments.density_matrices(model, distance)
     energy = matrices.energy(model)
     length, variance, converged, scale = None, None, True, model.energy_scale
-    if framed.points is not None:
-        length, converged = correlation_length(framed.points)
+    if environments.points is not None:
+        length, converged = correlation_length(environments.points)
         length = length if converged else None
-        converged = framed.points.converged
+        converged = environments.points.converged
     elif sys.float_info.min < scale * scale < inf and affords_variance(state, model):
-        variance = mpo.variance(state._line, model, framed.nodes)
+        variance = mpo.variance(state._line, model, environments.nodes)
         variance = variance if variance < inf else None
     return MPSMeasurement(
         contraction="exact",
@@ -51,6 +52,6 @@ def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement
         converged=converged,
         correlation_length=length,
         density_matrices=matrices,
-        entropy=[entropy_of(framed.schmidt_values(link)) for link in range(len(state.weights))],
+        entropy=[entropy_of(environments.schmidt_values(n)) for n in range(len(state.weights))],
         variance=variance,
     )

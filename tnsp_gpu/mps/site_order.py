@@ -1,4 +1,4 @@
-"""A lattice as a line of sites. Link n joins place n of the line to the next."""
+"""A lattice as a line of sites. Bond n of the line joins its position n to the next."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
@@ -16,7 +16,7 @@ _SHORT = 8
 
 
 class Span(NamedTuple):
-    """Two places on the line, in ascending order. On a closed line `stop` may pass the end."""
+    """Two positions on the line, in ascending order. On a closed line `stop` may pass the end."""
 
     start: int
     stop: int
@@ -29,11 +29,11 @@ class Line:
     lattice: Lattice
     by_columns: bool = False
     closed: bool = False
-    """Whether a link joins the last place to the first."""
+    """Whether a bond joins the last position to the first."""
 
     @classmethod
     def narrowest(cls, lattice: Lattice, closed: bool = False) -> Self:
-        """The line whose links cut the fewest bonds. The bond dimension is exponential in those."""
+        """The line that cuts the fewest terms. The bond dimension is exponential in those."""
         (rows, columns), wraps = lattice.shape, lattice.wraps
         across_rows, across_columns = columns * (1 + wraps[0]), rows * (1 + wraps[1])
         return cls(lattice, min(rows, columns) > 1 and across_columns < across_rows, closed)
@@ -49,25 +49,28 @@ class Line:
 
     @cached_property
     def sites(self) -> list[int]:
-        """The site at each place."""
+        """The site at each position."""
         grid = np.arange(self.lattice.site_count).reshape(*self.lattice.shape, -1)
         sites: list[int] = (grid.swapaxes(0, 1) if self.by_columns else grid).ravel().tolist()
         return sites
 
     @cached_property
-    def places(self) -> list[int]:
-        """The place of each site."""
-        places: list[int] = np.argsort(self.sites).tolist()
-        return places
+    def positions(self) -> list[int]:
+        """The position of each site."""
+        positions: list[int] = np.argsort(self.sites).tolist()
+        return positions
 
     def span(self, pair: Bond) -> Span:
         if self.closed:
             return Span(pair.first, pair.first + pair.shift[1])
-        return Span(*sorted((self.places[pair.first], self.places[pair.second])))
+        return Span(*sorted((self.positions[pair.first], self.positions[pair.second])))
+
+    def is_turned(self, pair: Bond) -> bool:
+        return not self.closed and self.positions[pair.first] > self.positions[pair.second]
 
     def turned(self, matrix: Matrix, pair: Bond) -> Matrix:
         """A matrix on two sites, turned from the pair's order to that of its span, or back."""
-        if self.closed or self.places[pair.first] < self.places[pair.second]:
+        if not self.is_turned(pair):
             return matrix
         d = round(len(matrix) ** 0.5)
         return matrix.reshape(d, d, d, d).transpose(1, 0, 3, 2).reshape(d * d, d * d)

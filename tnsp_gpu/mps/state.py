@@ -11,7 +11,9 @@ from typing import ClassVar, Self, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from tnsp_gpu.mps import density_matrices, environments, gauge, mpo
+from tnsp_gpu.mps import gauge, mpo
+from tnsp_gpu.mps.density_matrices import environments_of
+from tnsp_gpu.mps.environments import Overlap, entropy_of, overlap
 from tnsp_gpu.mps.infinite import fixed_points, infinite_schmidt_form
 from tnsp_gpu.mps.site_order import Line, bond_sizes
 from tnsp_gpu.networks.state import MakeNode, State
@@ -47,8 +49,8 @@ class LineState(State):
     """One tensor for each site, in site order, joined along a line that visits every site.
 
     The line is in site order, or else runs down the columns, and then the tensors have the legs
-    "up" and "down" for "left" and "right". Link n joins the line's place n to the next. The
-    tensors may be in any gauge and of any norm. No result relies on `weights`.
+    "up" and "down" for "left" and "right". Bond n of the line follows its first n + 1 sites.
+    The tensors may be in any gauge and of any norm. No result relies on `weights`.
 
     `from_arrays` takes the axes left, right, phys, with ancilla before phys in a purified state,
     and joins each array to the next in site order. If the outer legs are larger than 1 on a ring,
@@ -65,8 +67,8 @@ class LineState(State):
         names = _DOWN_COLUMNS if self._line.by_columns else {}
         legs, sites = tuple(names.get(leg, leg) for leg in self._legs), self._line.sites
         onward = sites[1:] + sites[: self._is_closed]
-        links = [(a, legs[1], b, legs[0]) for a, b in zip(sites, onward, strict=False)]
-        self._check([legs] * len(sites), links)
+        bonds = [(a, legs[1], b, legs[0]) for a, b in zip(sites, onward, strict=False)]
+        self._check([legs] * len(sites), bonds)
 
     @classmethod
     def _closes(cls, lattice: Lattice) -> bool:
@@ -79,7 +81,6 @@ class LineState(State):
 
     @cached_property
     def _line(self) -> Line:
-        """The way through the lattice: `sites` has the site at each place."""
         by_columns = any("up" in node.names for node in self.nodes[:1])
         return Line(self.lattice, by_columns, self._is_closed)
 
@@ -106,7 +107,7 @@ class LineState(State):
         else:
             weights = [weight.astype(dtype).maximum(underflow(dtype)) for weight in weights]
         names = _DOWN_COLUMNS if line.by_columns else {}
-        placed = tuple(nodes[place].permute(cls._legs).rename(names) for place in line.places)
+        placed = tuple(nodes[n].permute(cls._legs).rename(names) for n in line.positions)
         return cls(line.lattice, placed, tuple(weights), log_scale)
 
     @classmethod
@@ -133,18 +134,18 @@ class LineState(State):
     def tensors(self) -> list[Tensor]:
         """One tensor for each site, such that `contract(*tensors)` is the wave function.
 
-        The two ends of link n are named `bond.n`, and the physical leg of site i, which comes
-        last, `phys.i`. The link of a unit cell of one site ends in `bond.0'`.
+        The two ends of bond n are named `bond.n`, and the physical leg of site i, which comes
+        last, `phys.i`. The bond of a unit cell of one site ends in `bond.0'`.
         """
         count, tensors = len(self.nodes), []
-        for place, node in enumerate(self._along_line()):
-            names = {leg: f"{leg}.{self._line.sites[place]}" for leg in self._legs[2:]}
-            if place or self._is_closed:
-                names["left"] = f"bond.{(place - 1) % count}" + "'" * (count == 1)
-            if place < count - 1 or self._is_closed:
-                names["right"] = f"bond.{place}"
+        for position, node in enumerate(self._along_line()):
+            names = {leg: f"{leg}.{self._line.sites[position]}" for leg in self._legs[2:]}
+            if position or self._is_closed:
+                names["left"] = f"bond.{(position - 1) % count}" + "'" * (count == 1)
+            if position < count - 1 or self._is_closed:
+                names["right"] = f"bond.{position}"
             tensors.append(node.squeeze([n for n in self._legs if n not in names]).rename(names))
-        return [tensors[place] for place in self._line.places]
+        return [tensors[position] for position in self._line.positions]
 
     def _double_nodes(self) -> list[Tensor]:
         """`_along_line` in double precision."""
@@ -156,7 +157,7 @@ class LineState(State):
             return fixed_points(self._double_nodes()).log_scale
         nodes, log_scale = gauge.orthogonalised(self._double_nodes(), "left", self._is_closed)
         if self._is_closed:
-            log_scale += environments.overlap(nodes, nodes).log_magnitude / 2
+            log_scale += overlap(nodes, nodes).log_magnitude / 2
         return log_scale
 
     def normalised(self) -> Self:
@@ -166,7 +167,7 @@ class LineState(State):
         nodes = tuple(node / norm * share for node, norm in zip(self.nodes, norms, strict=True))
         return replace(self, nodes=nodes, log_scale=self.log_scale + log_norm)
 
-    def overlap(self, other: "LineState") -> environments.Overlap:
+    def overlap(self, other: "LineState") -> Overlap:
         """⟨self|other⟩ of the two `tensors()`, as a logarithm and a phase."""
         if self.lattice.is_infinite or other.lattice.is_infinite:
             raise ValueError("an overlap needs finite lattices")
@@ -177,10 +178,10 @@ class LineState(State):
         if min(self.bond_dim, other.bond_dim) > 1 and line.sites != other._line.sites:
             raise ValueError("one of these states runs along the rows, and one down the columns")
         own, others = (
-            [nodes[places[site]] for site in line.sites]
-            for nodes, places in ((s._double_nodes(), s._line.places) for s in (self, other))
+            [nodes[positions[site]] for site in line.sites]
+            for nodes, positions in ((s._double_nodes(), s._line.positions) for s in (self, other))
         )
-        return environments.overlap(own, others)
+        return overlap(own, others)
 
     def density_matrix(self, first: int, second: int | None = None) -> Matrix:
         """That of one site, or of any two, with trace 1. Rows count the kets in C order.
@@ -192,12 +193,12 @@ class LineState(State):
             self.lattice.position(index(second))
         if first == second:
             raise ValueError(f"site {first} is given twice")
-        framed = density_matrices.framed(self._line, self._double_nodes())
+        environments = environments_of(self._line, self._double_nodes())
         if second is None:
-            return framed.of_places([self._line.places[first]])[0]  # type: ignore[no-any-return]
+            return environments.of_sites([self._line.positions[first]])[0]  # type: ignore[no-any-return]
         ascending = not self._is_closed or first < second
         low, high = (first, second) if ascending else (second, first)
-        [matrix] = framed.of_pairs([Bond(low % len(self.nodes), high, (0, high - low), 0)])
+        [matrix] = environments.of_pairs([Bond(low % len(self.nodes), high, (0, high - low), 0)])
         d = self.phys_dim
         axes = (0, 1, 2, 3) if ascending else (1, 0, 3, 2)
         return np.asarray(matrix.reshape(d, d, d, d).transpose(axes).reshape(d * d, d * d))
@@ -223,7 +224,7 @@ class LineState(State):
             return self._regauged(cell).astype(self.dtype)
         self.lattice.position(index(centre))
         nodes, _, _ = form = gauge.schmidt_form(self._along_line())
-        for site in range(self._line.places[centre]):
+        for site in range(self._line.positions[centre]):
             nodes[site], factor = gauge.isometry(nodes[site], "right")
             nodes[site + 1] = gauge.absorb(nodes[site + 1], factor, "left")
         return self._regauged(form)
@@ -231,7 +232,7 @@ class LineState(State):
     def truncated(
         self, bond_dim: int | None = None, *, cutoff: float = 0.0, multiplets: Multiplets = "drop"
     ) -> Self:
-        """An open-ended state in canonical form, with each link cut by the rule of `svd`.
+        """An open-ended state in canonical form, with each bond cut by the rule of `svd`.
 
         By default equal Schmidt values that straddle the limit are all dropped.
         """
@@ -242,7 +243,7 @@ class LineState(State):
         return self._regauged(cut).canonical()
 
     def spectrum(self, link: int | None = None) -> NDArray[np.float64]:
-        """The Schmidt values between the places up to `link` and the rest; by default the halves.
+        """The Schmidt values across bond number `link` of the line; by default between the halves.
 
         They descend, and their squares add up to 1.
         """
@@ -250,7 +251,7 @@ class LineState(State):
 
     def entropy(self, link: int | None = None) -> float:
         """The entanglement entropy of `spectrum(link)`, with the natural logarithm."""
-        return environments.entropy_of(self._schmidt_values(link))
+        return entropy_of(self._schmidt_values(link))
 
     def _schmidt_values(self, link: int | None) -> Tensor:
         if link is None:
@@ -259,7 +260,7 @@ class LineState(State):
             raise ValueError(f"there is no link {link}: this state has {len(self.weights)}")
         if not self._is_closed:
             return gauge.schmidt_form(self._double_nodes()).weights[link]
-        return density_matrices.framed(self._line, self._double_nodes()).schmidt_values(link)
+        return environments_of(self._line, self._double_nodes()).schmidt_values(link)
 
     def _regauged(self, form: gauge.Gauged) -> Self:
         nodes, weights, log_scale = form
@@ -280,7 +281,7 @@ class PeriodicMPS(LineState):
     ansatz: ClassVar[str] = "periodic_mps"
 
     def opened(self) -> MPS:
-        """The same wave function as an open-ended MPS, whose links are up to D² large."""
+        """The same wave function as an open-ended MPS, whose bonds are up to D² large."""
         return MPS._on_line(Line(self.lattice), gauge.unfolded(self.nodes), None, self.log_scale)
 
 

@@ -6,7 +6,7 @@ from support.memory import traced_peak
 import tnsp_gpu as tn
 from tnsp_gpu.job.input.conversion import to_job
 from tnsp_gpu.job.problem.definition import define
-from tnsp_gpu.mps.costs import cost
+from tnsp_gpu.mps.forecast import cost
 from tnsp_gpu.mps.site_order import bond_sizes
 
 

@@ -3,6 +3,7 @@ import pytest
 from support.tensors import FLOATING, assert_close, assert_holds, random_array
 
 import tnsp_gpu as tn
+from tnsp_gpu.tensor.linalg.krylov import improve_lowest
 
 SOLVERS = [tn.lanczos, tn.arnoldi]
 
@@ -154,3 +155,21 @@ def test_stopping_short_is_reported(solver, device):
 def test_bad_input(matrix, start, options, message, device):
     with pytest.raises(ValueError, match=message):
         solve(tn.lanczos, matrix, start, device, **options)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("size", [50, 3000])
+def test_a_few_steps_improve_a_vector_beyond_single_precision(size, dtype, device):
+    levels = tn.Tensor(np.linspace(1, 2, size) * (np.arange(size) > 0), "i", device=device)
+    noise = tn.random({"i": size}, dtype=dtype, device=device, seed=0)
+    start = tn.Tensor(np.eye(size, 1)[:, 0], "i", device=device) + noise * 1e-7
+    lowest = improve_lowest(
+        lambda kind: lambda vector: vector * levels.astype(kind),
+        start / start.norm(),
+        reduction=1e-5,
+        residual=0.0,
+        steps=24,
+    )
+    assert lowest.dtype == dtype
+    assert lowest.norm() == pytest.approx(1, abs=1e-14)
+    assert (lowest * levels).norm() < 2e-5 * (start * levels).norm()

@@ -12,8 +12,8 @@ from tnsp_gpu.job.methods.simple_update import evolution_row, most_sweeps
 from tnsp_gpu.job.problem.definition import StateSummary
 from tnsp_gpu.job.records import COMPONENTS, Record, measurement_record
 from tnsp_gpu.mps import PurifiedMPS
-from tnsp_gpu.mps.costs import cost
 from tnsp_gpu.mps.dmrg import DMRGSweep, dmrg
+from tnsp_gpu.mps.forecast import cost
 from tnsp_gpu.mps.measuring import measure
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.mps.tebd import TEBDSweep, ThermalSweep, tebd, thermal
@@ -49,7 +49,7 @@ def _planned(
     subject, dtype = (after.ansatz, problem.lattice, problem.model), problem.dtype
     widest = max(after.bond_dim, before.bond_dim if before.ansatz == after.ansatz else 1)
     sweep = cost(method, *subject, widest, dtype, setting.device, after.by_columns)
-    measuring = cost("measure", *subject, after.bond_dim, dtype, by_columns=after.by_columns)
+    measuring = cost("measure", *subject, after.bond_dim, dtype, setting.device, after.by_columns)
     # While the result is measured, the last sweep is still held for a checkpoint.
     peak = max(sweep.peak_bytes, measuring.peak_bytes + 2 * line_bytes(*subject, widest, dtype))
     peak += line_bytes(before.ansatz, *subject[1:], before.bond_dim, dtype)

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnsp_gpu.backend import DType
 from tnsp_gpu.mps import gauge
 from tnsp_gpu.mps.dmrg import restarts
 from tnsp_gpu.mps.dmrg.open_chain import OpenSweeper, SweepStatistics, width
 from tnsp_gpu.mps.dmrg.periodic import RingSweeper
-from tnsp_gpu.mps.mpo import HostArray, operator_arrays, working_dtype
+from tnsp_gpu.mps.dmrg.tuning import TUNING
+from tnsp_gpu.mps.mpo import MPOSite, mpo_sites, working_dtype
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.mps.support import require_suitable
 from tnsp_gpu.networks import Snapshot
@@ -23,15 +25,8 @@ from tnsp_gpu.tensor import Tensor
 from tnsp_gpu.tensor.dtypes import complex_dtype, epsilon
 
 DEFAULT_SWEEPS = 40
-# What the default tolerance allows the energy per site to change by, in units of the model's scale.
-_OPEN_RESOLUTION, _RING_RESOLUTION = 1e-10, 1e-7
-_FINE_RING_RESOLUTION = 1e-9  # for gains that do not take many sweeps
-_SHARE_OF_TRUNCATION = 0.3
-_DISTURBANCE = 0.03
-_RIVAL_SWEEPS, _HALF_SWEEPS = 8, 3
-_PATIENCE = 8  # sweeps, after which even a state that has not settled is held against rivals
-_GAIN_OF_TRUNCATION = 3
-_FIRST_OPEN_WIDTH, _FIRST_RING_WIDTH = 8, 2
+
+Sweeper = OpenSweeper | RingSweeper
 
 
 class _ResumePoint(NamedTuple):
@@ -53,16 +48,16 @@ class DMRGSweep:
     energy: float
     energy_per_site: float
     bond_dim: int
-    """The size that the largest link has reached."""
+    """The size that the largest bond has reached."""
     change: float
     """By how much this sweep changed the energy per site."""
     discarded: float
-    """The largest share of the squared norm that a link dropped when it was last truncated."""
+    """The largest share of the squared norm that a bond dropped when it was last truncated."""
     converged: bool
     """Whether the last of the bond dimensions has met the tolerance."""
     _start: LineState = field(repr=False)
     _nodes: Sequence[Tensor] = field(repr=False)
-    _place: _ResumePoint = field(repr=False)
+    _point: _ResumePoint = field(repr=False)
 
     @cached_property
     def state(self) -> LineState:
@@ -74,8 +69,8 @@ class DMRGSweep:
 
     def snapshot(self) -> Snapshot:
         """What `dmrg` takes as `resume`, to go on after this sweep."""
-        progress, *place = self._place
-        return Snapshot({"progress": progress._asdict(), "place": place}, {"nodes": self._nodes})
+        progress, *point = self._point
+        return Snapshot({"progress": progress._asdict(), "place": point}, {"nodes": self._nodes})
 
 
 def dmrg(
@@ -124,37 +119,36 @@ class _Run:
 
     def records(self, resume: Snapshot | None) -> Iterator[DMRGSweep]:
         if resume is None:
-            place, sweeper = _ResumePoint(), self._sweeper(self._first_nodes())
+            point, sweeper = _ResumePoint(), self._sweeper(self._first_nodes())
         else:
-            place = _ResumePoint(
-                SweepStatistics(**resume.values["progress"]), *resume.values["place"]
-            )
+            progress = SweepStatistics(**resume.values["progress"])
+            point = _ResumePoint(progress, *resume.values["place"])
             sweeper = self._sweeper([n.to(self.start.device) for n in resume.tensors["nodes"]])
         del resume
         count, scale = len(sweeper.nodes), self.model.energy_scale
         constant = self.model._constant(self.start.lattice)
-        while place.stage < len(self.bond_dims):
-            bond_dim = self.bond_dims[place.stage]
+        while point.stage < len(self.bond_dims):
+            bond_dim = self.bond_dims[point.stage]
             if width(sweeper.nodes) > bond_dim:
                 sweeper = self._sweeper(gauge.cut(sweeper.nodes, bond_dim, self.start._is_closed))
-            limit = _next_limit(width(sweeper.nodes), bond_dim, self.sweeps - place.sweeps)
-            progress = sweeper.sweep(place.progress, limit)
+            limit = _next_limit(width(sweeper.nodes), bond_dim, self.sweeps - point.sweeps)
+            progress = sweeper.sweep(point.progress, limit)
             aim = self._aim(progress, limit == bond_dim)
             settled = max(progress.change, progress.unresolved) < aim
-            settled = settled and not self._gains_quickly(place.progress, progress)
-            is_last = place.stage == len(self.bond_dims) - 1
-            had_product = place.had_product
+            settled = settled and not self._gains_quickly(point.progress, progress)
+            is_last = point.stage == len(self.bond_dims) - 1
+            had_product = point.had_product
             # Sweeps can also creep for ever in a poor state.
-            is_due = settled or (place.sweeps >= _PATIENCE and place.sweeps.bit_count() == 1)
+            is_due = settled or (point.sweeps >= TUNING.patience and point.sweeps.bit_count() == 1)
             if is_due and is_last and (winner := self._better(sweeper, progress, bond_dim)):
                 sweeper, progress = winner
                 is_product = width(sweeper.nodes) == 1
                 settled &= progress.change < aim or (is_product and had_product)
                 had_product |= is_product
 
-            place = _ResumePoint(progress, place.stage, place.sweeps + 1, had_product)
-            if settled or place.sweeps >= self.sweeps:
-                place = _ResumePoint(progress, place.stage + 1)
+            point = _ResumePoint(progress, point.stage, point.sweeps + 1, had_product)
+            if settled or point.sweeps >= self.sweeps:
+                point = _ResumePoint(progress, point.stage + 1)
             assert progress.energy is not None
             energy, nodes = scale * progress.energy + constant, sweeper.nodes
             yield DMRGSweep(
@@ -166,84 +160,91 @@ class _Run:
                 settled and is_last,
                 self.start,
                 nodes,
-                place,
+                point,
             )
 
     @cached_property
-    def _arrays(self) -> list[HostArray]:
-        return operator_arrays(self.start._line, self.model._reduced)
+    def _mpo(self) -> list[MPOSite]:
+        start = self.start
+        return mpo_sites(start._line, self.model._reduced, self._dtype, start.device)
+
+    @cached_property
+    def _dtype(self) -> DType:
+        least = np.float64 if self.start._is_closed else np.float32
+        return working_dtype(np.result_type(self.start.dtype, least), self.model)
 
     @cached_property
     def _resolution(self) -> float:
         if self.tolerance is not None:
             return self.tolerance / self.model.energy_scale
         if self.start._is_closed:
-            return _RING_RESOLUTION
-        length = min(max(len(self.start.nodes), 10), 100)  # short lines afford more digits
-        return max(_OPEN_RESOLUTION * length / 100, 2 * epsilon(self.start.dtype))
+            return TUNING.ring_resolution
+        shortest, longest = TUNING.lengths
+        length = min(max(len(self.start.nodes), shortest), longest)
+        return max(TUNING.open_resolution * length / longest, 2 * epsilon(self.start.dtype))
 
     def _aim(self, progress: SweepStatistics, is_full: bool = True) -> float:
         if self.tolerance is not None or not is_full:
             return self._resolution
-        return max(self._resolution, _SHARE_OF_TRUNCATION * progress.truncation)
+        return max(self._resolution, TUNING.share_of_truncation * progress.truncation)
 
     def _gains_quickly(self, before: SweepStatistics, after: SweepStatistics) -> bool:
         """A ring's default tolerance is made for slow progress. Quick progress goes further."""
         is_default = self.start._is_closed and self.tolerance is None
-        return is_default and _FINE_RING_RESOLUTION < after.change < before.change / 2
+        return is_default and TUNING.fine_ring_resolution < after.change < before.change / 2
 
-    def _sweeper(self, nodes: Sequence[Tensor]) -> OpenSweeper | RingSweeper:
+    def _sweeper(self, nodes: Sequence[Tensor]) -> Sweeper:
         if self.start._is_closed:
-            return RingSweeper(self._arrays, nodes, self.seed)
-        return OpenSweeper(self._arrays, nodes, self._resolution)
+            return RingSweeper(self._mpo, nodes, self.seed)
+        return OpenSweeper(self._mpo, nodes, self._resolution)
 
     def _first_nodes(self) -> list[Tensor]:
         start, closed = self.start, self.start._is_closed
-        nodes = start._double_nodes() if closed else start._along_line()
-        nodes = [node.astype(working_dtype(node.dtype, self.model)) for node in nodes]
+        nodes = [node.astype(self._dtype) for node in start._along_line()]
         if start.bond_dim == 1:  # it may be an eigenstate, or have a symmetry that the best lacks
-            size = min(_FIRST_RING_WIDTH if closed else _FIRST_OPEN_WIDTH, self.bond_dims[0])
-            return gauge.padded(nodes, size, _DISTURBANCE, self.seed, closed)
+            first = TUNING.first_ring_bond if closed else TUNING.first_open_bond
+            size = min(first, self.bond_dims[0])
+            return gauge.padded(nodes, size, TUNING.disturbance, self.seed, closed)
         return gauge.orthogonalised(nodes, "left", closed)[0]
 
     def _better(
-        self, sweeper: OpenSweeper | RingSweeper, own: SweepStatistics, bond_dim: int
-    ) -> tuple[OpenSweeper | RingSweeper, SweepStatistics] | None:
-        """A rival of lower energy, if one can be found. Its `change` is by how much it wins."""
+        self, sweeper: Sweeper, own: SweepStatistics, bond_dim: int
+    ) -> tuple[Sweeper, SweepStatistics] | None:
+        """A state of lower energy, if one can be found. Its `change` is by how much it wins."""
         assert own.energy is not None
         nodes, count = sweeper.nodes, len(sweeper.nodes)
         limit = min(bond_dim, 2 * width(nodes))
-        sweeper.release()
+        sweeper.environments.clear()  # the next sweep builds the same ones again
         line, model = self.start._line, self.model._reduced
-        product, energy = restarts.product_rival(line, model, nodes[0])
-        if energy < own.energy - 100 * count * epsilon(nodes[0].dtype):
+        product, energy = restarts.best_product(line, model, nodes[0])
+        if energy < own.energy - TUNING.product_margin * count * epsilon(nodes[0].dtype):
             return self._sweeper(product), SweepStatistics(energy, (own.energy - energy) / count)
-        for start, margin in self._rivals(nodes, own, limit):
+        for start, margin in self._trials(nodes, own, limit):
             bar = own.energy - count * margin
-            rival, progress = self._sweeper(start), SweepStatistics()
-            for _ in range(_RIVAL_SWEEPS):
-                progress = rival.sweep(progress, limit)
+            trial, progress = self._sweeper(start), SweepStatistics()
+            for _ in range(TUNING.trial_sweeps):
+                progress = trial.sweep(progress, limit)
                 assert progress.energy is not None
                 if progress.energy < bar:
-                    return rival, progress._replace(change=(own.energy - progress.energy) / count)
-                is_hopeless = progress.energy - 10 * count * progress.change > bar
-                if is_hopeless or restarts.is_same_state(nodes, rival.nodes):
+                    return trial, progress._replace(change=(own.energy - progress.energy) / count)
+                is_hopeless = progress.energy - TUNING.hope * count * progress.change > bar
+                if is_hopeless or restarts.is_same_state(nodes, trial.nodes):
                     break
         return None
 
-    def _rivals(
+    def _trials(
         self, nodes: Sequence[Tensor], own: SweepStatistics, bond_dim: int
     ) -> Iterator[tuple[list[Tensor], float]]:
         """States to sweep from, each with the energy per site by which it has to win."""
         line, model, aim = self.start._line, self.model._reduced, self._aim(own)
-        margin = min(aim, _FINE_RING_RESOLUTION) if line.closed else aim
+        margin = min(aim, TUNING.fine_ring_resolution) if line.closed else aim
         # Any sum of two truncated states wins back some of their error.
-        gain = len(nodes) * max(margin, _GAIN_OF_TRUNCATION * own.truncation)
+        gain = len(nodes) * max(margin, TUNING.gain_of_truncation * own.truncation)
         if bond_dim > 1 and (image := restarts.best_image(line, model, nodes, gain)):
             with suppress(ArithmeticError):  # the two halves may cancel
                 yield self._symmetrised(nodes, image, bond_dim), margin
         # Only a disturbed product on a plain chain is sure to have had every sector to choose from.
-        is_plain = not any(array[1:-1, 1:-1].any() for array in self._arrays)
+        is_plain = all(site.is_local for site in self._mpo)
         may_be_trapped = self.start.bond_dim > 1 or not is_plain
         for kicked in restarts.neighbouring_sectors(model, nodes, line.closed, may_be_trapped):
             yield kicked, aim
@@ -251,22 +252,22 @@ class _Run:
     def _symmetrised(
         self, nodes: Sequence[Tensor], image: restarts.Image, bond_dim: int
     ) -> list[Tensor]:
-        """Each term of the sum gets half of every link. Sweeps make up for the cut first."""
+        """Each term of the sum gets half of every bond. Sweeps make up for the cut first."""
         line, size = self.start._line, bond_dim // 2
         half, progress = self._sweeper(gauge.cut(nodes, size, line.closed)), SweepStatistics()
-        for _ in range(_HALF_SWEEPS):
+        for _ in range(TUNING.half_sweeps):
             progress = half.sweep(progress, size)
-        half.release()
+        half.environments.clear()
         return restarts.symmetrised(line, self.model._reduced, half.nodes, image)
 
 
 def _next_limit(size: int, bond_dim: int, sweeps_left: int) -> int:
-    """Links double in each sweep, since small ones settle the long wavelengths cheaply.
+    """Bonds double in each sweep, since small ones settle the long wavelengths cheaply.
 
-    They grow faster if they would not be full two sweeps before the last.
+    They grow faster if they would not be full some sweeps before the last.
     """
     limit = bond_dim
-    for _ in range(min(sweeps_left - 2, bond_dim.bit_length())):
+    for _ in range(min(sweeps_left - TUNING.full_sweeps, bond_dim.bit_length())):
         if limit <= 2 * size:
             break
         limit = -(-limit // 2)

@@ -12,21 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnsp_gpu.mps import environments, gauge
-from tnsp_gpu.mps.dmrg import symmetries
+from tnsp_gpu.mps import gauge
 from tnsp_gpu.mps.dmrg.open_chain import width
-from tnsp_gpu.mps.mpo import entering, operator_nodes
+from tnsp_gpu.mps.dmrg.tuning import TUNING
+from tnsp_gpu.mps.environments import edge, extended, overlap
+from tnsp_gpu.mps.mpo import COMPLETE, NOT_STARTED, entering, operator_nodes
 from tnsp_gpu.mps.site_order import Line
+from tnsp_gpu.mps.state import is_ring
 from tnsp_gpu.physics import Model
 from tnsp_gpu.physics.operators import Matrix
 from tnsp_gpu.physics.product_states import best_product_state
-from tnsp_gpu.tensor import Tensor, concatenate, zeros
+from tnsp_gpu.physics.symmetries import sector_steps, spin_flips
+from tnsp_gpu.tensor import Tensor, concatenate, contract
+from tnsp_gpu.tensor.resizing import resized
 
-_NEGLIGIBLE = 1e-10
-_SYMMETRIC, _SAME_STATE = 0.995, 0.999  # overlaps with an image, and with a rival
 
-
-def product_rival(line: Line, model: Model, like: Tensor) -> tuple[list[Tensor], float]:
+def best_product(line: Line, model: Model, like: Tensor) -> tuple[list[Tensor], float]:
     """The best product state, and its energy."""
     vectors = best_product_state(line.lattice, model, real=like.dtype.kind != "c")
     energy = np.einsum("si,ij,sj->", vectors.conj(), model.site_operator, vectors)
@@ -48,13 +49,13 @@ def neighbouring_sectors(
     Without such a field, a state that `may_be_trapped` by some other quantum number is given an
     operator that has no symmetry.
     """
-    steps = _sector_steps(model)
+    steps = sector_steps(model)
     if may_be_trapped and not steps:
         steps = [np.random.default_rng(0).standard_normal((model.dimension,) * 2).astype(complex)]
     middle = len(nodes) // 2
     for step in steps:
         kicked = list(nodes)
-        kicked[middle] = symmetries.acted_on(nodes[middle], step)
+        kicked[middle] = _acted_on(nodes[middle], step)
         try:
             yield gauge.orthogonalised(kicked, "left", closed)[0]
         except ArithmeticError:  # the spin is as high, or as low, as it can be
@@ -62,7 +63,7 @@ def neighbouring_sectors(
 
 
 class Image(NamedTuple):
-    """One of `symmetries.images`, and the sign with which to add it."""
+    """One of `_images`, and the sign with which to add it."""
 
     number: int
     sign: int
@@ -73,10 +74,10 @@ def best_image(line: Line, model: Model, nodes: Sequence[Tensor], gain: float) -
     operators = operator_nodes(line, model, nodes[0].dtype, nodes[0].device)
     log_norm, _, energy = _matrix_elements(nodes, operators, nodes)
     best = None
-    for number, image in enumerate(symmetries.images(line, model, nodes)):
+    for number, image in enumerate(_images(line, model, nodes)):
         log_size, phase, coupling = _matrix_elements(nodes, operators, image)
         size = exp(log_size - log_norm)
-        if abs(size * phase) > _SYMMETRIC:
+        if abs(size * phase) > TUNING.symmetric_overlap:
             continue
         for sign in (1, -1):
             weight = sign * size
@@ -87,14 +88,14 @@ def best_image(line: Line, model: Model, nodes: Sequence[Tensor], gain: float) -
 
 
 def symmetrised(line: Line, model: Model, nodes: Sequence[Tensor], image: Image) -> list[Tensor]:
-    """The sum of a state and its image, with links of up to twice the size."""
+    """The sum of a state and its image, with bonds of up to twice the size."""
 
     def image_of(state: Sequence[Tensor]) -> list[Tensor]:
-        return next(islice(symmetries.images(line, model, state), image.number, None))
+        return next(islice(_images(line, model, state), image.number, None))
 
     added, size = image_of(nodes), width(nodes)
     if not line.closed and added[0].dim("left") > 1:
-        # Unfolding enlarges every link by the size of a site.
+        # Unfolding enlarges every bond by the size of a site.
         narrow = gauge.cut(nodes, max(2 * size // model.dimension, 1), closed=False)
         added = gauge.cut(gauge.unfolded(image_of(narrow)), size, closed=False)
     added[0] = added[0] * image.sign
@@ -102,9 +103,9 @@ def symmetrised(line: Line, model: Model, nodes: Sequence[Tensor], image: Image)
 
 
 def is_same_state(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
-    """Whether a rival has come back to the state that it was made from."""
-    norms = sum(environments.overlap(nodes, nodes).log_magnitude for nodes in (first, second))
-    return environments.overlap(first, second).log_magnitude - norms / 2 > log(_SAME_STATE)
+    """Whether a trial has come back to the state that it was made from."""
+    norms = sum(overlap(nodes, nodes).log_magnitude for nodes in (first, second))
+    return overlap(first, second).log_magnitude - norms / 2 > log(TUNING.same_overlap)
 
 
 def _matrix_elements(
@@ -112,21 +113,20 @@ def _matrix_elements(
 ) -> tuple[float, complex, complex]:
     """The logarithm of a factor, and the ⟨bra|ket⟩ and ⟨bra|H|ket⟩ that it multiplies."""
     scale = gauge.Scale()
-    environment = entering(environments.edge(kets[0], bras[0], "left"), operators[0], "left")
+    environment = entering(edge(kets[0], bras[0], "left"), operators[0], "left")
     for bra, operator, ket in zip(bras, operators, kets, strict=True):
-        environment = scale.divide(environments.extended(environment, ket, "right", operator, bra))
-    overlap, *_, coupling = environment.trace({"end.ket": "ket", "end.bra": "bra"}).numpy().tolist()
-    size = abs(overlap) or 1.0
-    return scale.log() + log(size), overlap / size, coupling / size
+        environment = scale.divide(extended(environment, ket, "right", operator, bra))
+    totals = environment.trace({"end.ket": "ket", "end.bra": "bra"}).numpy().tolist()
+    size = abs(totals[NOT_STARTED]) or 1.0
+    return scale.log() + log(size), totals[NOT_STARTED] / size, totals[COMPLETE] / size
 
 
 def _added(first: Sequence[Tensor], second: Sequence[Tensor], closed: bool) -> list[Tensor]:
-    """The sum of two states, whose tensors are blocks on the diagonal."""
+    """The sum of two states, in which each bond is the direct sum of theirs."""
     nodes = []
     for upper, lower in zip(first, second, strict=True):
-        legs = {"left": lower.dim("left"), "right": upper.dim("right"), "phys": upper.dim("phys")}
-        corner = zeros(legs, dtype=upper.dtype, device=upper.device)
-        upper = upper.enlarge({"right": upper.dim("right") + lower.dim("right")})
+        corner = resized(0 * lower, {"right": upper.dim("right")})
+        upper = resized(upper, {"right": upper.dim("right") + lower.dim("right")})
         nodes.append(concatenate([upper, concatenate([corner, lower], "right")], "left"))
     if not closed:
         nodes[0] = nodes[0].sum("left").expand("left")
@@ -134,18 +134,19 @@ def _added(first: Sequence[Tensor], second: Sequence[Tensor], closed: bool) -> l
     return nodes
 
 
-def _sector_steps(model: Model) -> list[Matrix]:
-    field = model.site_operator.real if model.is_real else model.site_operator
-    values, basis = np.linalg.eigh(field)
-    if np.ptp(values) <= _NEGLIGIBLE:
-        return []
-    levels = np.arange(model.dimension)
-    totals, turn = np.add.outer(levels, levels).ravel(), np.kron(basis, basis)
-    changes = set()
-    for operator in model.pair_operators.values():
-        acts = np.abs(turn.conj().T @ operator @ turn) > _NEGLIGIBLE * np.abs(operator).max()
-        changes |= set(np.subtract.outer(totals, totals)[acts].tolist())
-    step = basis[:, 1:] @ basis[:, :-1].conj().T
-    if changes <= {0}:
-        return [step, step.conj().T]
-    return [] if any(change % 2 for change in changes) else [step + step.conj().T]
+def _images(line: Line, model: Model, nodes: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """With all spins turned by π, with the line reversed, and on a ring moved by one site.
+
+    The last has a closing bond, even if the state has none.
+    """
+    for rotation in spin_flips(model, real=nodes[0].dtype.kind != "c"):
+        yield [_acted_on(node, rotation) for node in nodes]
+    yield [node.rename(gauge.OPPOSITE) for node in reversed(nodes)]
+    if is_ring(line.lattice):
+        yield [*nodes[1:], nodes[0]]
+
+
+def _acted_on(node: Tensor, matrix: Matrix) -> Tensor:
+    values = matrix if node.dtype.kind == "c" else matrix.real
+    operator = Tensor(values, ("phys", "in"), dtype=node.dtype, device=node.device)
+    return contract(node.rename({"phys": "in"}), operator)

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from tnsp_gpu.mps.site_order import Line
 from tnsp_gpu.mps.state import LineState, PeriodicMPS, PurifiedMPS
 from tnsp_gpu.mps.support import require_suitable
-from tnsp_gpu.mps.tebd import observables as series
 from tnsp_gpu.mps.tebd.layers import Layer, layers_of
+from tnsp_gpu.mps.tebd.observables import Observables, is_plain_chain, observed, observed_ahead
 from tnsp_gpu.mps.tebd.update import Chain
 from tnsp_gpu.networks import Snapshot
 from tnsp_gpu.networks.schedule import Position, follow
@@ -62,13 +62,13 @@ class TEBDSweep:
         state = self._caught_up.state(self._run.start)
         return state if state._is_closed else state.normalised()
 
-    def observables(self) -> series.Observables:
+    def observables(self) -> Observables:
         """What a series in time needs, as accurate as the truncations, at little cost."""
         start, model, layers, schedule, *_ = self._run
-        if schedule.real_time and series.is_plain_chain(start, model):
+        if schedule.real_time and is_plain_chain(start, model):
             z = schedule.exponent(self._owed)
-            return series.observed_ahead(self._chain, layers[0], z, start, model)
-        return series.observed(self._caught_up.state(start), model)
+            return observed_ahead(self._chain, layers[0], z, start, model)
+        return observed(self._caught_up.state(start), model)
 
     def snapshot(self) -> Snapshot:
         """What the method takes as `resume`, to go on after this sweep."""
@@ -126,7 +126,7 @@ def tebd(
     """Evolve by exp(−tau H) or exp(−i dt H) in each sweep, and yield a record after it.
 
     Each value of `tau` or `dt` gets `sweeps` sweeps, or fewer if a sweep's `change` falls below
-    `tolerance`. Links grow to `bond_dim`, by default the state's. A real state becomes complex
+    `tolerance`. Bonds grow to `bond_dim`, by default the state's. A real state becomes complex
     of the same precision if the evolution needs that. With the same arguments and a record's
     `snapshot()` as `resume`, it yields the records that followed that one.
     """

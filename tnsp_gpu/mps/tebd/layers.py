@@ -1,6 +1,6 @@
 """The Hamiltonian as layers of terms that do not overlap, and the gates that apply a layer.
 
-A term on distant places is applied by exchanging its first site with the next until the two meet,
+A term on distant sites is applied by exchanging the first with its neighbour until the two meet,
 and then taking it back.
 """
 
@@ -55,10 +55,10 @@ class Layer:
             return
         way = range(self.reach - 1)
         for step in (*way, self.reach - 1, *reversed(way)):
-            links = [(start + step) % len(chain.nodes) for start in self.starts]
-            for batch in chain.batches(links):
+            bonds = [(start + step) % len(chain.nodes) for start in self.starts]
+            for batch in chain.batches(bonds):
                 acting = None if step in way else tensor.take("n", batch)
-                chain.update([links[n] for n in batch], acting, bond_dim)
+                chain.update([bonds[n] for n in batch], acting, bond_dim)
 
     def _on_device(self, matrices: Matrix) -> Tensor:
         legs = _GATE_LEGS if self.reach else ("n", "phys", "in")
@@ -73,6 +73,6 @@ def layers_of(line: Line, model: Model, like: Tensor) -> list[Layer]:
         return [Layer([Span(0, 0)], model.site_operator[None], like)]
     terms = line.hamiltonians(model)
     spans = sorted(terms, key=lambda span: span.stop - span.start)
-    covered = [[place % count for place in range(start, stop + 1)] for start, stop in spans]
+    covered = [[position % count for position in range(start, stop + 1)] for start, stop in spans]
     members = [[spans[n] for n in group] for group in colour(covered, list(map(len, covered)))]
     return [Layer(group, np.array([terms[span] for span in group]), like) for group in members]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tnsp_gpu.backend import Array, Backend
+from tnsp_gpu.backend.tracing import SHAPES
 from tnsp_gpu.tensor.core import Tensor
 
 Multiplets: TypeAlias = Literal["cut", "drop", "keep"]
@@ -72,8 +73,8 @@ class Truncation:
         return np.array([*map(_rounded_up, counts)] if self.rounds_up else counts, np.int64)
 
     def _counts(self, spectra: NDArray[Any]) -> NDArray[np.int64]:
-        length, counts = spectra.shape[1], self.wanted(spectra)
-        counts = np.minimum(counts, min(self.max_dim or length, length))
+        length = spectra.shape[1]
+        counts = np.minimum(self.wanted(spectra), min(self.max_dim or length, length))
         if self.multiplets == "cut":
             return counts
 
@@ -112,7 +113,7 @@ def truncate(spectrum: Tensor, rule: Truncation) -> Truncated:
     """
     backend, data, names = spectrum._backend, spectrum._data, spectrum.names
     length, last = data.shape[-1], data.ndim - 1
-    if rule.depends_on_values and length:
+    if rule.depends_on_values and length and backend is not SHAPES:  # a forecast fills its bonds
         sizes = rule._counts(backend.to_host(data).reshape(-1, length)).tolist()
     else:
         sizes = [min(rule.max_dim or length, length)] * prod(data.shape[:-1])

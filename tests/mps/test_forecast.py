@@ -1,11 +1,15 @@
 import pytest
 from support import dense
 from support.lines import HEISENBERG, chain, generic, label, last
-from support.memory import traced_peak
+from support.memory import long_case, traced_peak
 
 import tnsp_gpu as tn
-from tnsp_gpu.mps.costs import cost
+from tnsp_gpu.mps.forecast import cost
 from tnsp_gpu.mps.tebd import TEBDSweep
+
+
+def is_close_bound(predicted, peak):
+    return peak <= predicted <= 1.5 * peak + 2_000_000
 
 
 def read_all(sweeps):
@@ -33,6 +37,14 @@ WORK = {
         ("measure", tn.MPS, tn.Lattice("square", [3, 4]), 24, "float32"),
         ("measure", tn.PeriodicMPS, chain(8, "periodic"), 6, "float64"),
         ("measure", tn.MPS, chain(2, "infinite"), 24, "float64"),
+        ("measure", tn.MPS, chain(30), 128, "float64"),
+        long_case("dmrg", tn.MPS, chain(30), 128, "float64"),
+        long_case("dmrg", tn.MPS, tn.Lattice("square", [4, 4]), 64, "float64"),
+        long_case("dmrg", tn.PeriodicMPS, chain(6, "periodic"), 12, "float64"),
+        long_case("tebd", tn.MPS, chain(100), 40, "complex64"),
+        long_case("thermal", tn.PurifiedMPS, chain(120), 24, "float32"),
+        long_case("measure", tn.PeriodicMPS, chain(8, "periodic"), 18, "float64"),
+        long_case("measure", tn.MPS, chain(2, "infinite"), 128, "float64"),
     ],
     ids=label,
 )
@@ -43,17 +55,27 @@ def test_the_peak_is_a_close_upper_bound(method, kind, lattice, bond_dim, dtype,
     WORK[method](state)  # fills the caches of plans
     peak = traced_peak(lambda: WORK[method](state))
     predicted = cost(method, kind.ansatz, lattice, HEISENBERG, bond_dim, dtype).peak_bytes
-    assert peak <= predicted <= 1.6 * peak + 200_000
+    assert is_close_bound(predicted, peak)
+
+
+@pytest.mark.validate
+def test_the_peak_allows_for_the_restarts_of_dmrg(device):
+    if device != "cpu":
+        pytest.skip("traces host memory")
+    state, model = generic(chain(60), 48, device, dtype="float64"), tn.Model.heisenberg(h=0.5)
+    read_all(tn.dmrg(state, model, tolerance=1e-3))  # fills the caches of plans
+    peak = traced_peak(lambda: read_all(tn.dmrg(state, model, tolerance=1e-3)))
+    assert is_close_bound(cost("dmrg", "mps", state.lattice, model, 48).peak_bytes, peak)
 
 
 @pytest.mark.parametrize("method", ["dmrg", "tebd", "measure"])
-def test_costs_follow_the_links_that_a_lattice_can_fill(method):
-    def cost(length, bond_dim):
+def test_costs_follow_the_bonds_that_a_lattice_can_fill(method):
+    def of(length, bond_dim):
         return cost(method, "mps", chain(length), HEISENBERG, bond_dim)
 
-    assert cost(10, 100_000) == cost(10, 32)
-    assert cost(100_000, 256).flops / cost(10_000, 256).flops == pytest.approx(10, rel=0.01)
-    assert cost(100_000, 256).peak_bytes <= 10.1 * cost(10_000, 256).peak_bytes
+    assert of(10, 100_000) == of(10, 32)
+    assert of(100_000, 256).flops / of(10_000, 256).flops == pytest.approx(10, rel=0.01)
+    assert of(100_000, 256).peak_bytes <= 10.1 * of(10_000, 256).peak_bytes
 
 
 def test_a_variance_that_would_take_too_long_is_left_out(device):
@@ -111,4 +133,4 @@ def test_the_peak_allows_for_the_matrices_of_a_large_spin(method, kind, lattice,
     work()
     peak = traced_peak(work)
     predicted = cost(method, kind.ansatz, lattice, model(), 2, "complex128").peak_bytes
-    assert peak <= predicted <= 3 * peak
+    assert is_close_bound(predicted, peak)
