@@ -99,8 +99,8 @@ def measure(
     if isinstance(state, NetworkState):
         shape = shape_with_symmetries(state)
         memory += shape.state_bytes
-        room = budget.Resources.of(backend, memory, ALONE)
-        measuring = plan_peps(shape, model, options, state.device, memory, room, (seed,))
+        resources = budget.Resources.of(backend, memory, ALONE)
+        measuring = plan_peps(shape, model, options, state.device, memory, resources, (seed,))
     else:
         assert isinstance(state, LineState)
         subject = state.ansatz, state.lattice, state.bond_dim, state.dtype, state._line.by_columns
@@ -152,10 +152,10 @@ def plan_peps(
     options: MeasureOptions,
     device: str,
     memory: int,
-    room: budget.Resources,
+    resources: budget.Resources,
     seed: tuple[int, ...],
 ) -> Measuring:
-    """`memory` and `room` have to hold the state too."""
+    """`memory` and `resources` have to hold the state too."""
     given = options.chi if isinstance(options.chi, list) else [options.chi]
     chis, held = tuple(chi for chi in given if chi is not None), shape.state_bytes
     try:
@@ -171,7 +171,7 @@ def plan_peps(
         plan = plan_monte_carlo(
             shape,
             model,
-            room._replace(memory=room.memory - held),
+            resources._replace(memory=resources.memory - held),
             samples=options.samples,
             chis=chis,
             distance=options.distance,

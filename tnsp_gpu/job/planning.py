@@ -97,8 +97,10 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
     for number, table in enumerate(problem.steps):
         # Rounded too, so that the many like steps of a long job share one forecast.
         budget = _Budget(base + -(-kept // _RECORD_GRAIN) * _RECORD_GRAIN)
-        room = Resources.of(backend, budget.for_arrays(shared), ranks)
-        setting = Setting(problem, summary, number, backend.device, budget.for_arrays(own), room)
+        resources = Resources.of(backend, budget.for_arrays(shared), ranks)
+        setting = Setting(
+            problem, summary, number, backend.device, budget.for_arrays(own), resources
+        )
         try:
             with schema.error_context(f"step[{number}]"):
                 step = plan_step(table, setting)

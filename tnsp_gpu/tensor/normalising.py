@@ -10,4 +10,6 @@ def normalise(tensor: T, batch: str | None = None) -> tuple[T, T]:
     Nothing is read from the device.
     """
     norm = tensor.norm([axis for axis, leg in enumerate(tensor.names) if not leg or leg != batch])
-    return tensor / norm.maximum(underflow(norm.dtype)), norm
+    floor = norm.maximum(underflow(norm.dtype))
+    # A complex division takes four times as long as a product.
+    return tensor * (1 / floor) if tensor.dtype.kind == "c" else tensor / floor, norm

@@ -1,19 +1,31 @@
 """Changing the size of a leg, and working through one in pieces. No caller counts positions."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 from tnsp_gpu.backend.tracing import each_alike
 from tnsp_gpu.tensor.alignment import same_legs
 from tnsp_gpu.tensor.core import T, Tensor
+from tnsp_gpu.tensor.distributions import Seed
 
 
-def resized(tensor: T, sizes: Mapping[str, int]) -> T:
-    """Each of these legs keeps its leading values, and gets zeros if it has too few."""
-    changed = {leg: size for leg, size in sizes.items() if size != tensor.dim(leg)}
-    longer = {leg: slice(size) for leg, size in changed.items() if size < tensor.dim(leg)}
+def resized(tensor: T, sizes: Mapping[str, int], noise: float = 0.0, seed: Seed = None) -> T:
+    """Each of these legs keeps its leading values, and gets zeros or `noise` if it has too few."""
+    longer, shorter = {}, {}
+    for leg, size in sizes.items():
+        if size < (own := tensor.dim(leg)):
+            longer[leg] = slice(size)
+        elif size > own:
+            shorter[leg] = size
     cut = tensor.select(longer) if longer else tensor
-    return cut.enlarge(changed) if len(longer) < len(changed) else cut
+    return cut.enlarge(shorter, noise=noise, seed=seed) if shorter else cut
+
+
+def segments(tensor: T, leg: str, sizes: Sequence[int]) -> list[T]:
+    """The parts that `concatenate` joined along `leg`."""
+    ends = pairwise(accumulate(sizes, initial=0))
+    return [tensor.select({leg: slice(start, stop)}) for start, stop in ends]
 
 
 @dataclass(frozen=True, slots=True)

@@ -35,7 +35,7 @@ class Setting(NamedTuple):
     device: str
     memory: int
     """What the step's arrays may take, the state included."""
-    room: Resources
+    resources: Resources
     """The same for each rank, in a step that they share."""
 
     @property
@@ -49,7 +49,7 @@ class Setting(NamedTuple):
             return plan_line(*subject, state.by_columns, problem.model, options, self.memory)
         shape = problem.shape(state)
         return plan_peps(
-            shape, problem.model, options, self.device, self.memory, self.room, self.seed
+            shape, problem.model, options, self.device, self.memory, self.resources, self.seed
         )
 
 

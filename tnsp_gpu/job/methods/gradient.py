@@ -34,7 +34,7 @@ def plan(table: Gradient, setting: Setting) -> PlannedStep:
     require_samplable(before.ansatz, problem.lattice)
     after = before.sampled(table.sector, problem.lattice, model).grown(table.bond_dim or 1)
     held = 2 * problem.shape(after).state_bytes
-    resources = setting.room._replace(memory=setting.room.memory - held)
+    resources = setting.resources._replace(memory=setting.resources.memory - held)
     descent = plan_gradient(
         problem.shape(before),
         model,

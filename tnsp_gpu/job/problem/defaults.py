@@ -165,7 +165,7 @@ def _dtype_name(state: StateTable, loaded: State | None) -> str:
 
 def filled_steps(steps: list[Step], bond_dim: int, model: Model) -> list[Step]:
     filled: list[Step] = []
-    reached = bond_dim
+    reached, taus = bond_dim, [scaled(tau, model) for tau in _FINAL_TAUS]
     for number, step in enumerate(steps):
         if not isinstance(step, Measure):
             # A step without a bond_dim of its own never undoes the growth of the one before.
@@ -173,7 +173,7 @@ def filled_steps(steps: list[Step], bond_dim: int, model: Model) -> list[Step]:
             reached = int(np.ravel(step.bond_dim or 1)[-1])
         if isinstance(step, Evolution):
             if step.tau is None and step.dt is None:
-                step = replace(step, tau=[scaled(tau, model) for tau in _FINAL_TAUS])
+                step = replace(step, tau=taus)
             sweeps = step.sweeps or _SWEEPS * (1 if step.tolerance is None else 100)
             step = replace(step, sweeps=sweeps)
             with error_context(f"step[{number}]"):

@@ -30,7 +30,7 @@ from tnsp_gpu.peps.shape import StateShape
 from tnsp_gpu.peps.state import PEPS
 from tnsp_gpu.peps.update.simple import simple_update
 from tnsp_gpu.physics import Lattice, Model
-from tnsp_gpu.tensor import Tensor, normalise
+from tnsp_gpu.tensor import Tensor, normalise, resized
 from tnsp_gpu.tensor.dtypes import complex_dtype
 
 _NOISE = 0.05  # on new parts of a bond, relative to a tensor's typical element
@@ -199,9 +199,8 @@ def _start(state: PEPS, model: Model, plan: GradientPlan) -> tuple[PEPS, NDArray
     state, probabilities = prepared(state, model, plan.sector)
     generator, nodes = np.random.default_rng(plan.seed), []
     for node, ends in zip(state.nodes, state.lattice.ends, strict=True):
-        short = {end.leg: plan.bond_dim for end in ends if node.dim(end.leg) < plan.bond_dim}
-        noise = _NOISE / node.size**0.5 if short else 0
-        nodes.append(node.enlarge(short, noise=noise, seed=generator))
+        sizes = {end.leg: max(plan.bond_dim, node.dim(end.leg)) for end in ends}
+        nodes.append(resized(node, sizes, _NOISE / node.size**0.5, generator))
     return replace(PEPS._from_tensors(state.lattice, nodes), sector=state.sector), probabilities
 
 

@@ -6,7 +6,6 @@ parameters is the metric of the states. Each rank holds the rows of its own chai
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from tnsp_gpu.backend.ranks import Ranks
 from tnsp_gpu.peps.sampling.single_layer import CHAIN
 from tnsp_gpu.tensor import Tensor, concatenate, contract, stack, zeros
+from tnsp_gpu.tensor.resizing import segments
 
 PARAMETER = "parameter"
 PANEL_WIDTH = 2048
@@ -28,8 +28,7 @@ def flattened(parts: Sequence[Tensor]) -> Tensor:
 
 def unflattened(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     parts = []
-    for part, end in zip(like, accumulate(part.size for part in like), strict=True):
-        piece = vector.select({PARAMETER: slice(end - part.size, end)})
+    for part, piece in zip(like, segments(vector, PARAMETER, [t.size for t in like]), strict=True):
         sizes = {leg: part.dim(leg) for leg in _phys_first(part)}
         parts.append(piece.split(PARAMETER, sizes).permute([str(leg) for leg in part.names]))
     return parts
