@@ -1,7 +1,7 @@
 import pytest
 from support import dense
 from support.lines import HEISENBERG, chain, generic, label, last
-from support.memory import long_case, traced_peak
+from support.memory import long_case, peaks_with_and_without_the_kernel, traced_peak
 
 import tnsp_gpu as tn
 from tnsp_gpu.mps.forecast import cost
@@ -44,7 +44,8 @@ WORK = {
         long_case("tebd", tn.MPS, chain(100), 40, "complex64"),
         long_case("thermal", tn.PurifiedMPS, chain(120), 24, "float32"),
         long_case("measure", tn.PeriodicMPS, chain(8, "periodic"), 18, "float64"),
-        long_case("measure", tn.MPS, chain(2, "infinite"), 128, "float64"),
+        long_case("measure", tn.MPS, chain(1, "infinite"), 128, "float64"),
+        long_case("measure", tn.MPS, chain(8, "infinite"), 128, "float32"),
     ],
     ids=label,
 )
@@ -53,7 +54,7 @@ def test_the_peak_is_a_close_upper_bound(method, kind, lattice, bond_dim, dtype,
         pytest.skip("traces host memory")
     state = generic(lattice, bond_dim, device, kind, dtype)
     WORK[method](state)  # fills the caches of plans
-    peak = traced_peak(lambda: WORK[method](state))
+    peak = max(peaks_with_and_without_the_kernel(lambda: WORK[method](state)))
     predicted = cost(method, kind.ansatz, lattice, HEISENBERG, bond_dim, dtype).peak_bytes
     assert is_close_bound(predicted, peak)
 

@@ -34,10 +34,10 @@ _VARIANCE_FLOPS, _VARIANCE_BYTES = 1e11, 1 << 25
 # Copies of the state. A sweep holds its own and the last record's two. A restart of DMRG adds two,
 # and a layer of TEBD one.
 _DMRG_STATES, _TEBD_STATES = 5, 4
-# What no trace sees: Python's objects, and matrices on two sites on the host. Those are held for
+# What no trace sees: plans and other objects, and host matrices on two sites. Those are held for
 # each range of the model, for each pair that is measured, and for each gate.
 _BYTES_PER_SITE = {"dmrg": 4000, "tebd": 7500, "measure": 4000}
-_FIXED_BYTES, _MODEL_COPIES, _DENSITY_COPIES, _GATE_COPIES = 300_000, 8, 5.5, 4
+_FIXED_BYTES, _MODEL_COPIES, _DENSITY_COPIES, _GATE_COPIES = 800_000, 8, 5.5, 4
 
 
 class _Sample(NamedTuple):
@@ -204,7 +204,10 @@ def _measuring(whole: _Whole, device: str, densities: int) -> tuple[float, float
     flops, held = flops * (1 + whole.terms.crossings) / 2, whole.state_bytes + kept
     peak = max(held + max(passing, densities), 2 * whole.state_bytes + passing)  # a new gauge
     if whole.sample.boundary == "infinite":
-        return flops, peak
+        # For the correlation length, the sites beyond the sample get a Schmidt form too. The
+        # least share covers the later steps of the Krylov solver, of which a trace takes one.
+        others = max(1 - _sum(whole.sample.sizes, 2) / whole.total(2), 0.25)
+        return flops, peak + others * (whole.state_bytes + 2 * kept)
     # Smaller bonds may afford a variance that these do not.
     more_flops, more, room = _variance(whole)
     flops += more_flops * (more_flops <= _VARIANCE_FLOPS and more <= room)

@@ -94,7 +94,8 @@ class OpenSweeper:
                 del far
                 passed, centre, norm = split(pair, near, bond_dim, 0.0 if is_local else noise)
                 lost.append(norm)
-            behind.append(near.grown(_in_order(passed)))
+            passed = _in_order(passed)
+            behind.append(near.grown(passed))
             nodes[n], nodes[n + 1] = _mirrored(passed), _in_order(centre)
 
         hamiltonian = self._around(Side.of(behind[-1], self._forward[-1]), count - 1)

@@ -1,9 +1,11 @@
 """Where DMRG truncates: splitting a pair of sites through its reduced density matrix."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from tnsp_gpu.backend import DType
 from tnsp_gpu.mps.dmrg.effective_hamiltonian import Side
 from tnsp_gpu.mps.dmrg.tuning import TUNING
 from tnsp_gpu.tensor import Tensor, contract, qr, zeros
@@ -23,9 +25,7 @@ def split(pair: Tensor, near: Side, bond_dim: int, noise: float) -> tuple[Tensor
     With `noise`, the isometry also makes room for what terms that reach beyond the pair would do
     to it. Two neighbours on the line could never find that by themselves.
     """
-    double = np.result_type(pair.dtype, np.float64)
-    cutoff = max(epsilon(double) ** 0.5, TUNING.rounding * epsilon(pair.dtype))
-    rule = Truncation(bond_dim, cutoff, spare=TUNING.spare_vectors, rounds_up=True)
+    double, rule = _rule(bond_dim, pair.dtype)
     basis, rows, reduced = None, ["left", "phys"], pair
     if not noise and 4 * pair.size <= 3 * (pair.dim("left") * pair.dim("phys")) ** 2:
         basis, reduced = qr(pair, rows, bond="row")  # of a tall pair, which leaves less to do
@@ -47,6 +47,14 @@ def split(pair: Tensor, near: Side, bond_dim: int, noise: float) -> tuple[Tensor
     lost = (pair - contract(isometry, centre)).norm(range(pair.ndim)) if noise else kept.discarded
     centre = normalise(centre)[0].rename({"new": "left", "next": "phys"})
     return isometry.rename({"new": "right"}), centre, lost
+
+
+@lru_cache
+def _rule(bond_dim: int, dtype: DType) -> tuple[DType, Truncation]:
+    """The type of the density matrix, and what to keep: what fits, above the rounding error."""
+    double = np.result_type(dtype, np.float64)
+    cutoff = max(epsilon(double) ** 0.5, TUNING.rounding * epsilon(dtype))
+    return double, Truncation(bond_dim, cutoff, spare=TUNING.spare_vectors, rounds_up=True)
 
 
 def _gram(tensor: Tensor, rows: Sequence[str]) -> Tensor:

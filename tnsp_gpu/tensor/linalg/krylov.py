@@ -207,7 +207,10 @@ class _Basis:
     def restart(self, kept: NDArray[Any]) -> None:
         """Shrink to the orthonormal combinations `kept`, which span an invariant subspace of h."""
         length, width = kept.shape
-        self._store(slice(width), self.combined(kept)._data)
+        size = self.template.size
+        run = max(size // 8, _FEW_ELEMENTS)  # in parts, so that a restart needs no more room
+        for part in (slice(start, start + run) for start in range(0, size, run)):
+            self.backend.assign(self.vectors, (slice(width), part), self.combined(kept, part)._data)
         self._store(width, self.vectors[length])
         projected = kept.conj().T @ self.matrix[:length, :length] @ kept
         coupling = self.matrix[length, :length] @ kept
@@ -215,13 +218,13 @@ class _Basis:
         self.matrix[:width, :width], self.matrix[width, :width] = projected, coupling
         self.length = width
 
-    def combined(self, coefficients: NDArray[Any]) -> Tensor:
+    def combined(self, coefficients: NDArray[Any], part: slice = slice(None)) -> Tensor:
         """A row for each of their columns."""
         if self.is_real and coefficients.dtype.kind == "c":  # or the whole basis would be converted
-            real = self.combined(coefficients.real)
-            return real + 1j * self.combined(coefficients.imag) if coefficients.imag.any() else real
+            real, imaginary = self.combined(coefficients.real, part), coefficients.imag
+            return real + 1j * self.combined(imaginary, part) if imaginary.any() else real
         weights = self.backend.from_host(coefficients.astype(self.vectors.dtype))
-        known = self._named(self.vectors[: len(coefficients)], "vector", "element")
+        known = self._named(self.vectors[: len(coefficients), part], "vector", "element")
         return contract(self._named(weights, "vector", "pair"), known)
 
     def add(self, target: Array, flat: Array, factor: Array | float) -> None:

@@ -66,10 +66,11 @@ class Truncation:
 
     def wanted(self, spectra: NDArray[Any]) -> NDArray[np.int64]:
         """How many values each row, in any order, would keep if nothing limited it."""
-        large = spectra >= self.cutoff * spectra.max(1, keepdims=True)
-        if self.cutoff:
-            large &= spectra > 0
-        counts = [max(count + self.spare, 1) for count in large.sum(1).tolist()]
+        if not self.cutoff:
+            return np.full(len(spectra), spectra.shape[1])
+        least = self.cutoff * np.maximum.reduce(spectra, 1, keepdims=True)
+        large = np.add.reduce((spectra >= least) & (spectra > 0), 1)
+        counts = [max(count + self.spare, 1) for count in large.tolist()]
         return np.array([*map(_rounded_up, counts)] if self.rounds_up else counts, np.int64)
 
     def _counts(self, spectra: NDArray[Any]) -> NDArray[np.int64]:
