@@ -104,12 +104,8 @@ def measure(
     else:
         assert isinstance(state, LineState)
         subject = state.ansatz, state.lattice, state.bond_dim, state.dtype, state._line.by_columns
-        measuring = plan_line(
-            *subject,
-            model,
-            options,
-            memory + sum(n.size for n in state.nodes) * state.dtype.itemsize,
-        )
+        memory += sum(node.size for node in state.nodes) * state.dtype.itemsize
+        measuring = plan_line(*subject, model, options, state.device, memory)
     return measuring.of(state)
 
 
@@ -121,6 +117,7 @@ def plan_line(
     by_columns: bool | None,
     model: Model,
     options: MeasureOptions,
+    device: str,
     memory: int,
 ) -> Measuring:
     if options.contraction not in ("auto", "exact") or options.sector is not None:
@@ -130,7 +127,7 @@ def plan_line(
             "leave it out, or use a PEPS"
         )
     lattice.line(options.distance)  # refuses a distance that the lattice lacks
-    flops, peak = cost("measure", ansatz, lattice, model, bond_dim, dtype, by_columns=by_columns)
+    flops, peak = cost("measure", ansatz, lattice, model, bond_dim, dtype, device, by_columns)
     peak += line_bytes(ansatz, lattice, model, bond_dim, dtype)
     peak += density_bytes(options.distance, model)
     if peak > memory:

@@ -45,8 +45,8 @@ class Setting(NamedTuple):
     def measuring(self, state: StateSummary, table: Measure) -> Measuring:
         problem, options = self.problem, MeasureOptions(**asdict(table))
         if state.ansatz in LINE_ANSATZE:
-            subject = state.ansatz, problem.lattice, state.bond_dim, problem.dtype
-            return plan_line(*subject, state.by_columns, problem.model, options, self.memory)
+            subject = state.ansatz, problem.lattice, state.bond_dim, problem.dtype, state.by_columns
+            return plan_line(*subject, problem.model, options, self.device, self.memory)
         shape = problem.shape(state)
         return plan_peps(
             shape, problem.model, options, self.device, self.memory, self.resources, self.seed

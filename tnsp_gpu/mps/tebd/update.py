@@ -93,7 +93,7 @@ class Chain:
         del found
         kept = truncate(values, Truncation(bond_dim, noise, rounds_up=True))
         divisors = kept.values.norm("new")
-        norms, lost = (tensor.numpy().astype(float) for tensor in (divisors, kept.discarded))
+        norms, lost = stack([divisors, kept.discarded], "part").numpy().astype(float)
         if not (norms > underflow(values.dtype)).all():
             raise ArithmeticError("the evolution lost the state's norm; use a smaller step")
         shares = (lost**2 + unseen) / (norms**2 + lost**2 + unseen)
