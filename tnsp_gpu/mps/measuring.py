@@ -1,19 +1,24 @@
 """Energies, local values, correlations and entanglement of any matrix product state."""
 
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from math import inf
+from math import exp, inf
 from operator import index
 
+import numpy as np
+
 from tnsp_gpu.mps import mpo
-from tnsp_gpu.mps.density_matrices import environments_of
+from tnsp_gpu.mps.density_matrices import Environments, environments_of
 from tnsp_gpu.mps.environments import entropy_of
 from tnsp_gpu.mps.forecast import affords_variance
 from tnsp_gpu.mps.infinite import correlation_length
 from tnsp_gpu.mps.state import LineState
 from tnsp_gpu.mps.support import require_suitable
 from tnsp_gpu.networks import Measurement
-from tnsp_gpu.physics import Model
+from tnsp_gpu.physics import Bond, Model
+
+_VISIBLE_LENGTH, _FAINT = 0.5, 5e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +43,7 @@ def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement
     length, variance, converged, scale = None, None, True, model.energy_scale
     if environments.points is not None:
         length, converged = correlation_length(environments.points)
-        length = length if converged else None
+        length = 0.0 if matrices._is_product() else length if converged else None
         converged = environments.points.converged
     elif sys.float_info.min < scale * scale < inf and affords_variance(state, model):
         variance = mpo.variance(state._line, model, environments.nodes)
@@ -54,4 +59,22 @@ def measure(state: LineState, model: Model, distance: int = 0) -> MPSMeasurement
         density_matrices=matrices,
         entropy=[entropy_of(environments.schmidt_values(n)) for n in range(len(state.weights))],
         variance=variance,
+        cautions=tuple(_about_length(environments, length or 0.0)),
+    )
+
+
+def _about_length(environments: Environments, length: float) -> Iterator[str]:
+    """What is left of a start keeps its own slow modes, however little weight it has."""
+    if length < _VISIBLE_LENGTH:
+        return
+    count = len(environments.nodes)
+    sites = environments.of_sites(range(count))
+    for distance in (2, 3):
+        pairs = [Bond(n, (n + distance) % count, (0, distance), 0) for n in range(count)]
+        apart = [np.kron(sites[pair.first], sites[pair.second]) for pair in pairs]
+        if np.abs(environments.of_pairs(pairs) - apart).max() > _FAINT * exp(-distance / length):
+            return
+    yield (
+        f"the correlation length of {length:.3g} may belong to the bonds alone, since spins two "
+        "and three sites apart are hardly correlated; set distance and read the correlations"
     )

@@ -43,6 +43,10 @@ class DensityMatrices:
         values: list[float] = _expectations(self.line, product).real.tolist()
         return values
 
+    def _is_product(self) -> bool:
+        """If every site is in a pure state, whatever the bonds still hold correlates nothing."""
+        return bool(np.linalg.eigvalsh(self.sites)[:, -1].min() > 1 - 1e-9)
+
     def _hermitian(self, operator: str | ArrayLike) -> Matrix:
         d = self.sites.shape[-1]
         if isinstance(operator, str):

@@ -82,6 +82,10 @@ POOR = {
     ),
     "order above the critical field": (job(PLANE, 2, name="ising", h=3.2), "overstates order"),
     "order on a chain": (job(CHAIN, 6, delta=0.5), "breaks a continuous symmetry"),
+    "a length in exact dimers": (
+        job(CHAIN | {"size": [4]}, 8, cool(tau=0.1, sweeps=400), J2=0.5),
+        r"\Astep\[0\]: the correlation length of \S+ may belong to the bonds alone",
+    ),
     "a magnon crystal": (
         job({"kind": "kagome", "size": [1, 1], "boundary": "infinite"}, 2, cool(), h=2.95),
         r"may not hold the state.*\[3, 3\]",
@@ -101,7 +105,6 @@ HEALTHY = {
     "dmrg": job(chain(12), 32),
     "tebd in the right sector": job(chain(8), 16, cool(sweeps=150), init="neel", h=0.2),
     "a gapped chain": job(CHAIN, 8, name="ising", h=0.7),
-    "dimers": job(CHAIN | {"size": [4]}, 8, cool(tau=0.1, sweeps=400), J2=0.5),
     "the plane": job(PLANE, 3),
     "a ferromagnet from noise": job(PLANE, 2, init="random", h=4.5),
     "an odd ring from Néel order": job(chain(5) | {"boundary": "periodic"}, 8, init="neel"),

@@ -64,6 +64,19 @@ def test_a_finite_peps_finds_a_sector_that_no_product_state_points_to(init):
     assert sum(result["observables"]["Sz"]) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("h", [0.1, 0.5, 0.9])
+def test_the_start_picks_among_equal_states(h):
+    assert min(tn.run(job(CHAIN, 4, "up", name="ising", h=h))["observables"]["Sz"]) > 0.3
+
+
+@pytest.mark.parametrize(
+    "lattice", [CHAIN, {"kind": "kagome", "size": [1, 1], "boundary": "infinite"}]
+)
+def test_a_saturated_magnet_has_no_correlation_length(lattice):
+    result = tn.run(job(lattice, 2, "random", h=4))
+    assert (result["correlation_length"], result["cautions"]) == (0, [])
+
+
 def test_order_along_y_makes_the_state_complex():
     terms = [{"operators": ["Y", "Y"], "coefficient": -1}, {"operators": "X", "coefficient": 0.5}]
     along_y = tn.run(job(PLANE, 2, name="custom", term=terms))

@@ -104,7 +104,8 @@ def _with_restarts(
         max(step.cost.peak_bytes, held + max(other.cost.peak_bytes, peak)),
     )
     energy_of = partial(_energy, ranking, other.after.bond_dim)
-    work = Restarts(starts, energy_of, margin and margin * problem.model.energy_scale)
+    is_random = problem.job.state.init == "random" and not setting.number
+    work = Restarts(starts, energy_of, margin and margin * problem.model.energy_scale, is_random)
     title = step.title + f", from {len(starts)} starts" * (margin is not None)
     kept_bytes = step.kept_bytes + other.kept_bytes
     return replace(step, title=title, cost=cost, work=work, sweeps=None, kept_bytes=kept_bytes)

@@ -15,6 +15,8 @@ from tnsp_gpu.job.methods.base import Advance, Resume, Work
 from tnsp_gpu.job.records import Record
 from tnsp_gpu.networks import Snapshot, State
 
+_DETOUR = 50  # sweeps
+
 
 class Start(NamedTuple):
     name: str
@@ -32,6 +34,7 @@ class Restarts:
     """Per site, from an evolution's last state and record. None if it cannot be told."""
     margin: float | None
     """By how much a later start must be lower to be kept. None to keep the first."""
+    is_given_random: bool
 
     def __call__(self, state: State, ranks: Ranks, resume: Resume | None) -> Iterator[Advance]:
         outcomes: list[Record] = []
@@ -68,8 +71,9 @@ class Restarts:
             return False
         gain = float(old["energy_per_site"] - new["energy_per_site"])
         # A long way to the same energy leaves useless loops in the bonds.
-        is_quicker = new["start"] == "product" and new["sweeps"] < old["sweeps"]
-        is_cleaner = new["converged"] and (is_quicker or not old["converged"])
+        is_detour = self.is_given_random or old["sweeps"] > 2 * new["sweeps"] + _DETOUR
+        is_direct = new["start"] == "product" and is_detour
+        is_cleaner = new["converged"] and (is_direct or not old["converged"])
         return gain > (-self.margin if is_cleaner else self.margin)
 
 

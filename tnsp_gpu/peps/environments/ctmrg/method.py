@@ -53,6 +53,8 @@ def contractions(
         matrices = request.collect(lattice, state.phys_dim, readout.site, readout.pair)
         lengths, dropped = _correlation_lengths(environment, lattice), environment.dropped
         del environment, readout  # or they would outlive the next moves
+        if matrices._is_product():
+            lengths = 0.0, None if lattice.kind == "chain" else 0.0
         yield Contracted(matrices, chi, iteration.converged, *lengths, dropped, is_singlet)
 
 
