@@ -12,15 +12,13 @@ SOURCES = sorted(path for layer in LAYERS for path in (ROOT / "tnsp_gpu" / layer
 
 def breaches(source):
     for node in ast.walk(ast.parse(source)):
-        if not isinstance(node, ast.Attribute):
-            continue
-        is_own = isinstance(node.value, ast.Name) and node.value.id == "self"
-        if node.attr in ("data", "_data", "enlarge") or (node.attr == "_backend" and not is_own):
-            yield f"line {node.lineno}: .{node.attr}"
-    for call in ast.walk(ast.parse(source)):
-        if isinstance(call, ast.Call) and getattr(call.func, "attr", None) == "select":
-            if any(getattr(part, "id", None) == "slice" for part in ast.walk(call)):
-                yield f"line {call.lineno}: a leg is cut by position"
+        if isinstance(node, ast.Attribute):
+            is_foreign = node.attr == "_backend" and getattr(node.value, "id", None) != "self"
+            if node.attr in ("data", "_data", "enlarge") or is_foreign:
+                yield f"line {node.lineno}: .{node.attr}"
+        is_selection = isinstance(node, ast.Call) and getattr(node.func, "attr", None) == "select"
+        if is_selection and any(getattr(part, "id", None) == "slice" for part in ast.walk(node)):
+            yield f"line {node.lineno}: a leg is cut by position"
 
 
 @pytest.mark.parametrize("layer", LAYERS)
