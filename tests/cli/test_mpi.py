@@ -86,7 +86,7 @@ def test_a_failure_of_one_rank_ends_them_all(job):
     program = (
         "import sys; from tnsp_gpu.cli import main; from tnsp_gpu.backend.ranks import world\n"
         "from tnsp_gpu.peps.sampling import sampler\n"
-        "if world().rank == 1: sampler.read = lambda *_, **__: 1 / 0\n"
+        "if world().rank == 1: sampler.amplitude_tables = lambda *_, **__: 1 / 0\n"
         "sys.exit(main())"
     )
     status, _, log = on_ranks(2, "run", job, program=["-c", program])
