@@ -108,7 +108,7 @@ def make_plan(problem: Problem, device: DeviceChoice, requested: str, ranks: Ran
                 needed = step.cost.peak_bytes + step.kept_bytes
                 raise TooLargeError(step.title, needed, "Lower sweeps, or allow more memory.")
         except TooLargeError as error:
-            needed = budget.peak(error.needed)
+            needed = budget.peak(error.needed + error.needed // 100)  # as `for_arrays` asks
             limit = format_bytes(own) if needed > own else f"{format_bytes(shared)} for each rank"
             raise OutOfMemoryError(
                 f"step[{number}], {error.what}, needs {format_bytes(needed)} of memory on "

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from support import dense
-from support.jobs import EXAMPLES, small_job
+from support.jobs import EXAMPLES, small_job, tnsp
 from support.states import generic_state
 
 import tnsp_gpu as tn
@@ -388,3 +388,22 @@ def test_a_failed_measurement_does_not_lose_the_state(tmp_path, monkeypatch):
     with pytest.raises(ArithmeticError):
         tn.run(small_job(), tmp_path)
     assert tn.load(tmp_path / "state.h5").bond_dim == 2
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(
+    ("size", "bond_dim", "step", "limit"),
+    [
+        (5, 6, 'method = "measure"\ncontraction = "boundary_mps"\nchi = 48', ["--memory", "175MB"]),
+        (4, 10, 'method = "gradient"\nsweeps = 2\nchi = 4', []),
+    ],
+    ids=["pieces under a limit", "large derivatives"],
+)
+def test_what_the_allocator_keeps_is_within_the_forecast(size, bond_dim, step, limit, tmp_path):
+    (tmp_path / "job.toml").write_text(
+        f'[lattice]\nkind = "square"\nsize = [{size}, {size}]\n[model]\nname = "heisenberg"\n'
+        f'[state]\nbond_dim = {bond_dim}\ninit = "random"\n[[step]]\n{step}\n'
+    )
+    command = ("run", tmp_path / "job.toml", "--device", "cpu", "--json", *limit)
+    plan, result = (json.loads(tnsp(*command, *more).stdout) for more in (["--dry-run"], []))
+    assert result["peak_memory_bytes"] <= plan["peak_memory_bytes"]

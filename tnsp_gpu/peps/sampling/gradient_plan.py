@@ -19,6 +19,7 @@ from tnsp_gpu.units import require_count
 
 DEFAULT_SWEEPS, DEFAULT_SAMPLES = 200, 1024
 
+_RETAINED_FROM = 20_000_000  # bytes; less is within the slack of a job's plan
 _CHI_FACTOR, _LEAST_CHI = 2, 8
 
 
@@ -77,7 +78,8 @@ def plan_gradient(
     itemsize, elements = budget.sampling_dtype(shape, chi).itemsize, shape.site_elements()
     parameters = sum(elements) * shape.phys_dim
     own = budget.own_chains(chains, resources)
-    held = own * sum(elements) * itemsize + 8 * shape.state_bytes
+    derivatives = own * sum(elements) * itemsize
+    held = derivatives + 8 * shape.state_bytes
     afterwards, solving = own * max(elements) * itemsize, 0
     if optimizer == "sr":
         side, other = sorted((chains, parameters))
@@ -87,6 +89,8 @@ def plan_gradient(
         copies, square = 2 + shape.is_complex + (resources.ranks > 1), side**2 * itemsize
         afterwards = max(solve.peak_bytes, 2 * square + max(copies * panel, square))
         solving = solve.flops + side**2 * other * shape.flops_per_product // 2
+    # The derivatives are made a batch at a time and then joined. The allocator keeps those pieces.
+    afterwards += derivatives * (derivatives > _RETAINED_FROM)
     pairs = len(sampled_pairs(shape.lattice, model, 0))
     advice = 'Lower samples, chi or bond_dim, use optimizer = "sign", or allow more memory.'
     extra = budget.ExtraMemory(throughout=held, afterwards=afterwards)

@@ -21,6 +21,7 @@ from tnsp_gpu.peps.environments.boundary.fitting import absorbed
 from tnsp_gpu.peps.environments.boundary.placement import Pairs, strips_of, whole_cells
 from tnsp_gpu.peps.environments.boundary.recompute import most_stored
 from tnsp_gpu.peps.environments.boundary.strip import density_matrices, keeps_open
+from tnsp_gpu.peps.environments.double_layer import PIECE_BYTES
 from tnsp_gpu.peps.environments.grid import SIDES, grid_sizes
 from tnsp_gpu.peps.environments.request import Request
 from tnsp_gpu.peps.shape import StateShape, answer_bytes
@@ -59,7 +60,8 @@ def plan_for(shape: StateShape, request: Request, chi: int) -> Plan:
     def plan(step: int) -> Plan:
         return forecast.leanest()._replace(piece_bytes=int(2 ** (step / _STEPS_PER_DOUBLING)))
 
-    steps = range(1, request.memory.bit_length() * _STEPS_PER_DOUBLING)
+    # Larger pieces are no faster, and leave freed memory with the allocator.
+    steps = range(1, (PIECE_BYTES.bit_length() - 1) * _STEPS_PER_DOUBLING + 1)
     return plan(bisect_left(steps, True, key=lambda step: not forecast.fits(plan(step))))
 
 
