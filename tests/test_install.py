@@ -69,7 +69,7 @@ def test_the_wheel_holds_the_package_and_its_kernels_only(built):
     names = zipfile.ZipFile(built["wheel"]).namelist()
     assert {
         "tnsp_gpu/py.typed",
-        "tnsp_gpu/job/template.toml",
+        "tnsp_gpu/job/input/template.toml",
         "tnsp_gpu/kernels/permute.cu",
         "tnsp_gpu/kernels/module.cpp",
     } <= set(names)
