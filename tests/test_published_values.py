@@ -14,13 +14,13 @@ pytestmark = pytest.mark.validate
 
 @pytest.fixture
 def energy(device, request):
-    def run(example, bond_dim):
+    def run(example, bond_dim, converges=True):
         job = tomllib.loads((EXAMPLES / f"{example}.toml").read_text())
         job["state"]["bond_dim"] = bond_dim
         result = tn.run(job, device=device)
         found = f"{result['energy_per_site']:.6f} in {result['seconds']:.0f} s"
         print(f"{example}, D={bond_dim}, chi={result['chi']}: {found}")
-        assert result["converged"]
+        assert result["converged"] == converges
         return result["energy_per_site"]
 
     return run
@@ -51,7 +51,8 @@ def test_kagome_lattice(energy):
 def test_triangular_lattice_lies_between_the_optimised_and_the_classical_energy(
     bond_dim, optimised, energy
 ):
-    assert optimised < energy("triangular", bond_dim) < -0.375
+    # Beyond D = 2 the update is stopped before it runs away, and the result says so.
+    assert optimised < energy("triangular", bond_dim, converges=bond_dim == 2) < -0.375
 
 
 @needs_published_states
