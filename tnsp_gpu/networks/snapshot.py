@@ -1,6 +1,6 @@
 """Where an algorithm stands between two sweeps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tnsp_gpu.tensor import Tensor
@@ -21,3 +21,9 @@ class Snapshot(NamedTuple):
     def to(self, device: str) -> "Snapshot":
         moved = {key: [t.to(device) for t in group] for key, group in self.tensors.items()}
         return Snapshot(self.values, moved)
+
+
+def marked(snapshot: Callable[[], Snapshot], key: str, value: object) -> Snapshot:
+    """What `snapshot` gives, with one more value, by which a caller knows where to resume."""
+    values, tensors = snapshot()
+    return Snapshot({**values, key: value}, tensors)

@@ -7,6 +7,7 @@ from math import isqrt, sqrt
 from typing import NamedTuple
 
 from tnsp_gpu.networks import Cost, Measurement, Snapshot, TooLargeError
+from tnsp_gpu.networks.snapshot import marked
 from tnsp_gpu.peps.environments import belief_propagation, boundary, ctmrg, exact
 from tnsp_gpu.peps.environments.cautions import UNPHYSICAL, contraction_cautions
 from tnsp_gpu.peps.environments.request import MeasuringSweep, Method, Request
@@ -60,7 +61,7 @@ def measurements(
     del resume
     for record in records:
         if isinstance(record, MeasuringSweep):
-            yield record._replace(snapshot=partial(_labelled, record.snapshot, choice))
+            yield record._replace(snapshot=partial(marked, record.snapshot, "choice", choice))
             continue
         negativity = record.density_matrices.negativity()
         if plan.contraction == "exact" and negativity > _ROUNDING:
@@ -81,11 +82,6 @@ def measurements(
             density_matrices=record.density_matrices,
             cautions=tuple(contraction_cautions(state, plan.contraction, plan.request, record)),
         )
-
-
-def _labelled(snapshot: Callable[[], Snapshot], choice: list[object]) -> Snapshot:
-    values, tensors = snapshot()
-    return Snapshot({**values, "choice": choice}, tensors)
 
 
 @lru_cache(maxsize=64)

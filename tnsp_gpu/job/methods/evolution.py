@@ -20,7 +20,8 @@ from tnsp_gpu.job.problem import defaults
 from tnsp_gpu.job.problem.definition import LINE_ANSATZE, Problem, StateSummary
 from tnsp_gpu.job.records import Record
 from tnsp_gpu.mps import PurifiedMPS
-from tnsp_gpu.networks import Cost, Measurement, Snapshot, State, TooLargeError
+from tnsp_gpu.networks import Cost, Measurement, State, TooLargeError
+from tnsp_gpu.networks.snapshot import marked
 from tnsp_gpu.physics import product_states
 from tnsp_gpu.physics.symmetries import ANY_ANGLE, is_invariant
 
@@ -175,17 +176,12 @@ def _measured_first(
             if isinstance(found, Measurement):
                 energy = found.energy_per_site
             elif measuring.cost.flops > _CHEAP_FLOPS:
-                snapshot = partial(_marked, found.snapshot)
+                snapshot = partial(marked, found.snapshot, "measuring", True)
                 yield Advance("measuring the energy before", None, lambda: nothing, snapshot)
             del found
         resume = None
     for advance in work(state, ranks, resume):
         yield advance._replace(record=partial(_with_energy, advance.record, energy))
-
-
-def _marked(snapshot: Callable[[], Snapshot]) -> Snapshot:
-    values, tensors = snapshot()
-    return Snapshot({**values, "measuring": True}, tensors)
 
 
 def _with_energy(record: Callable[[], Record], energy: float | None) -> Record:

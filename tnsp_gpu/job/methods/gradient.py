@@ -12,6 +12,7 @@ from tnsp_gpu.job.methods import base
 from tnsp_gpu.job.methods.base import Advance, PlannedStep, Resume, Setting
 from tnsp_gpu.job.records import Record, measurement_record
 from tnsp_gpu.networks import Cost, Snapshot
+from tnsp_gpu.networks.snapshot import marked
 from tnsp_gpu.peps import PEPS
 from tnsp_gpu.peps.sampling import GradientSweep, SampledMeasurement, SamplingError
 from tnsp_gpu.peps.sampling.budget import require_samplable, warm_up_sweeps
@@ -118,7 +119,9 @@ def _closing(
     try:
         for found in monte_carlo(state, model, check, ranks, resume):
             if isinstance(found, SamplingSweep):
-                yield Advance("measuring", end, record.copy, partial(_marked, found))
+                yield Advance(
+                    "measuring", end, record.copy, partial(marked, found.snapshot, _CLOSING, True)
+                )
     except SamplingError as error:  # as when the descent has reached a single configuration
         closed: Record = {"converged": False, "cautions": [f"no energy was measured: {error}"]}
     else:
@@ -128,11 +131,6 @@ def _closing(
         if not record["converged"]:
             closed["cautions"] += _descent_cautions(record["history"], found)
     yield Advance("", end, lambda: record | closed, None)
-
-
-def _marked(sweep: SamplingSweep) -> Snapshot:
-    values, tensors = sweep.snapshot()
-    return Snapshot({**values, _CLOSING: True}, tensors)
 
 
 def _descent_cautions(history: list[Record], found: SampledMeasurement) -> list[str]:
